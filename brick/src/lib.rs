@@ -1,0 +1,1 @@
+//! The storage node of Ninja DDS.

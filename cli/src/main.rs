@@ -1,0 +1,3 @@
+//! The `dds` command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! The client library of Ninja DDS, a linearizable cluster hash table.

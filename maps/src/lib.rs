@@ -1,0 +1,1 @@
+//! Ids, versions, partition maps and vote counting for Ninja DDS.

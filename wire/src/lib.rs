@@ -1,0 +1,1 @@
+//! Messages, framing and connections for Ninja DDS.
