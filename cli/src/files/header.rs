@@ -1,0 +1,266 @@
+//! Finds the header and the delimiter of a table.
+//!
+//! The key's name is the evidence: the header is the first row in which some delimiter sets that
+//! name apart. Rows above it are a title only if they could not be part of the table.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::io::Read;
+
+use super::error::{BadInput, show, show_all};
+use super::lines::{Line, Lines};
+use super::options::{Format, ReadOptions, parse_delimiter, same_name};
+use super::record::Record;
+
+const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
+
+pub struct Header {
+    pub record: Record,
+    pub key_column: usize,
+    /// Whether text above the header was taken for a title.
+    pub below_title: bool,
+    /// Whether the user gave the header's line.
+    pub pinned: bool,
+}
+
+pub fn find<R: Read>(lines: &Lines<R>, options: &ReadOptions) -> Result<Header, BadInput> {
+    let search = Search::new(lines.head().collect(), options);
+    let Some(key) = &options.key else {
+        return Err(search.list_columns("pass --key COLUMN to say which column holds the key"));
+    };
+    let Some((index, record)) = search.naming(key)? else {
+        let missing = format!(
+            "no column is named {} (see --key, --delimiter, --header-line)",
+            show(key)
+        );
+        // An unreadable line may be the header itself, unless a table has begun above it.
+        return Err(match lines.head_error() {
+            Some(error) if search.likely_header().is_none_or(|row| row.filled() < 2) => {
+                error.clone()
+            }
+            _ => search.list_columns(&missing),
+        });
+    };
+    search.check_title(index, &record, key)?;
+    Ok(Header {
+        key_column: key_column(&record, key)?,
+        below_title: search
+            .rows(record.delimiter)
+            .any(|row| row.first_line < record.first_line),
+        pinned: search.pinned,
+        record,
+    })
+}
+
+struct Search<'a> {
+    lines: Vec<&'a Line>,
+    delimiters: Vec<char>,
+    quotes: bool,
+    pinned: bool,
+}
+
+impl<'a> Search<'a> {
+    fn new(mut lines: Vec<&'a Line>, options: &ReadOptions) -> Self {
+        let declared = lines
+            .first()
+            .and_then(|line| declared_delimiter(&line.text));
+        if declared.is_some() {
+            lines.remove(0);
+        }
+        let tab = (options.format == Some(Format::Tsv)).then_some('\t');
+        let known = options.delimiter.or(tab).or(declared);
+        Self {
+            lines,
+            delimiters: known.map_or(DELIMITERS.to_vec(), |delimiter| vec![delimiter]),
+            quotes: !options.no_quotes,
+            pinned: options.header_line.is_some(),
+        }
+    }
+
+    /// Reads a row from each line afresh, so that a stray quote in a title hides nothing.
+    fn row_at(&self, index: usize, delimiter: char) -> Result<Record, BadInput> {
+        let mut record = Record::new(delimiter, self.quotes);
+        for line in self.lines.iter().skip(index) {
+            if record.is_open() {
+                record.extend(line)?;
+            } else {
+                record.start(line)?;
+            }
+            if !record.is_open() {
+                return Ok(record);
+            }
+        }
+        Err(record.bad_quote("is never closed"))
+    }
+
+    /// The well-formed rows that are not blank.
+    fn rows(&self, delimiter: char) -> impl Iterator<Item = Record> {
+        let rows = (0..self.lines.len()).filter_map(move |at| self.row_at(at, delimiter).ok());
+        rows.filter(|row| !row.is_blank())
+    }
+
+    /// The ways to read the line at `index` that give a column named `key`, widest first.
+    fn readings(&self, index: usize, key: &str) -> Vec<Record> {
+        let mut rows: Vec<_> = (self.delimiters.iter())
+            .filter_map(|&delimiter| self.row_at(index, delimiter).ok())
+            .filter(|row| !row.is_blank() && row.fields().any(|name| same_name(name, key)))
+            .collect();
+        rows.sort_by_key(|row| Reverse(row.width()));
+        rows
+    }
+
+    /// The first row with a column named `key`, and the index of its line.
+    fn naming(&self, key: &str) -> Result<Option<(usize, Record)>, BadInput> {
+        let reach = if self.pinned { 1 } else { self.lines.len() };
+        let mut found = (0..reach)
+            .map(|index| (index, self.readings(index, key)))
+            .filter(|(_, rows)| !rows.is_empty());
+        let Some((mut index, mut rows)) = found.next() else {
+            return Ok(None);
+        };
+        // A title may be the key's name and nothing else.
+        if rows[0].filled() == 1
+            && let Some(next) = found.next().filter(|(_, rows)| rows[0].filled() > 1)
+        {
+            (index, rows) = next;
+        }
+        if let [first, second, ..] = rows.as_slice()
+            && second.width() > 1
+        {
+            let cause = format!(
+                "the delimiter could be {:?} or {:?}; pass --delimiter",
+                first.delimiter, second.delimiter
+            );
+            return Err(BadInput::new(first.first_line, cause));
+        }
+        Ok(rows.into_iter().next().map(|row| (index, row)))
+    }
+
+    /// Refuses to leave out rows that look like the table's: the name may be a mere cell.
+    fn check_title(&self, index: usize, header: &Record, key: &str) -> Result<(), BadInput> {
+        let set_apart = index
+            .checked_sub(1)
+            .is_some_and(|above| self.lines[above].is_blank());
+        let (width, filled) = (header.width(), header.filled());
+        let rival = (self.rows(header.delimiter))
+            .take_while(|row| row.first_line < header.first_line)
+            .find(|row| {
+                let as_wide = row.width() == width && row.filled() * 2 > filled;
+                as_wide || !set_apart && row.filled() >= filled
+            });
+        match rival {
+            Some(row) if !(set_apart && width == 1) => {
+                let cause = format!(
+                    "this looks like the header, with the columns {}, but {} is on line {line}; \
+                     pass another --key, or --header-line {line} if the table starts there",
+                    column_list(&row),
+                    show(key),
+                    line = header.first_line,
+                );
+                Err(BadInput::new(row.first_line, cause))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The best guess without the key's help: the first full row of the commonest shape.
+    fn likely_header(&self) -> Option<Record> {
+        let guess = |&delimiter: &char| {
+            let widths: Vec<_> = self.rows(delimiter).map(|row| row.width()).collect();
+            let score = |width: usize| {
+                (
+                    width > 1,
+                    widths.iter().filter(|&&w| w == width).count(),
+                    width,
+                )
+            };
+            let header = if self.pinned {
+                self.row_at(0, delimiter).ok()?
+            } else {
+                let width = widths.iter().copied().max_by_key(|&width| score(width))?;
+                self.rows(delimiter)
+                    .find(|row| row.width() == width && row.filled() * 2 > width)?
+            };
+            Some((score(header.width()), header))
+        };
+        let best = self
+            .delimiters
+            .iter()
+            .filter_map(guess)
+            .max_by_key(|(score, _)| *score);
+        best.map(|(_, header)| header)
+    }
+
+    fn list_columns(&self, fault: &str) -> BadInput {
+        let Some(first) = self.lines.first() else {
+            return BadInput::new(1, "the file has no header");
+        };
+        // A first line that no delimiter can split is more likely the fault than the key is.
+        let readings = self
+            .delimiters
+            .iter()
+            .map(|&delimiter| self.row_at(0, delimiter));
+        let header = self.likely_header();
+        let no_table = header.as_ref().is_none_or(|header| header.width() < 2);
+        if (no_table || readings.clone().all(|row| row.is_err()))
+            && let Some(error) = readings.filter_map(Result::err).next()
+        {
+            return error;
+        }
+        match header {
+            Some(header) => {
+                let cause = format!("{fault}; the columns are {}", column_list(&header));
+                BadInput::new(header.first_line, cause)
+            }
+            None => BadInput::new(
+                first.number,
+                format!("{fault}; the line is {}", show(&first.text)),
+            ),
+        }
+    }
+}
+
+/// Reads Excel's `sep=;` line.
+fn declared_delimiter(line: &str) -> Option<char> {
+    let (word, rest) = line.trim_matches('"').split_once('=')?;
+    let delimiter = parse_delimiter(rest.get(..1)?).ok()?;
+    let padded = rest.chars().all(|c| c == delimiter || c == ' ');
+    (word.eq_ignore_ascii_case("sep") && padded).then_some(delimiter)
+}
+
+fn column_list(header: &Record) -> String {
+    show_all(header.fields().map(str::trim))
+}
+
+/// Checks that the names are distinct, and picks the key's. An exact match wins.
+fn key_column(header: &Record, key: &str) -> Result<usize, BadInput> {
+    let bad = |cause| Err(BadInput::new(header.first_line, cause));
+    let names: Vec<_> = header.fields().map(str::trim).collect();
+    let mut seen = BTreeSet::new();
+    if let Some(name) = names
+        .iter()
+        .find(|name| !name.is_empty() && !seen.insert(**name))
+    {
+        return bad(format!("two columns are named {}; rename one", show(name)));
+    }
+    let matching = |exact: bool| -> Vec<usize> {
+        let matches = |name| {
+            if exact {
+                name == key.trim()
+            } else {
+                same_name(name, key)
+            }
+        };
+        (0..names.len())
+            .filter(|&column| matches(names[column]))
+            .collect()
+    };
+    match (matching(true).as_slice(), matching(false).as_slice()) {
+        (&[column], _) | (_, &[column]) => Ok(column),
+        (_, columns) => bad(format!(
+            "{} could be any of the columns {}; spell --key exactly as one of them",
+            show(key),
+            show_all(columns.iter().map(|&column| names[column]))
+        )),
+    }
+}
