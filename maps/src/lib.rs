@@ -1,1 +1,32 @@
-//! Ids, versions, partition maps and vote counting for Ninja DDS.
+//! What bricks and the client library must agree on, with no I/O and no clock.
+//!
+//! A key hashes ([`KeyHash`]) into one [`Partition`] of its table's [`Trie`], the DP map. Each leaf
+//! holds that partition's [`Group`]; together they are the RG map. The [`ClusterMap`] holds all
+//! tables and bricks and changes only by [`MapUpdate`]s. A [`Tally`] turns a group's answers about a
+//! write into its vote.
+//!
+//! This crate is internal to Ninja DDS. Programs use `ddslib`.
+
+mod cluster;
+mod group;
+mod ids;
+mod key;
+mod partition;
+pub mod placement;
+pub mod sabotage;
+mod table;
+mod tally;
+mod time;
+mod trie;
+
+pub use cluster::{BrickInfo, ClusterMap, Doubts, Eras, MapUpdate, TableMap};
+pub use group::{Group, GroupId, GroupRef, Joiner, Member};
+pub use ids::{
+    BrickId, ClusterId, CoordinatorId, Epoch, Era, IdMap, Run, TableId, Version, VoterId, WriteId,
+};
+pub use key::{Key, KeyHash, MAX_KEY_BYTES, MAX_VALUE_BYTES};
+pub use partition::{Partition, Position};
+pub use table::{Durability, InvalidTable, MAX_PARTITIONS, MAX_REPLICAS, TableInfo, TableSpec};
+pub use tally::{Stance, Tally, Verdict};
+pub use time::{Moment, Now};
+pub use trie::Trie;

@@ -1,0 +1,326 @@
+//! All the maps of a cluster at one epoch, and the updates that lead from one epoch to a later one.
+//!
+//! Every entry records when it last changed. So any holder of the maps can bring any other up to
+//! date, with no history kept, and the authority's commands are the same updates.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    BrickId, Durability, Epoch, Era, Group, GroupId, Member, Run, TableId, TableInfo, Trie, VoterId,
+};
+
+/// The latest runs at whose start a brick found that it may have lost something it acknowledged.
+/// A copy that was last known complete before such a run is not to be trusted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Doubts {
+    /// The machine restarted without a clean shutdown: unsynced writes may be gone.
+    pub power_cut: Run,
+    /// The log ended in something unreadable: most likely a write never acknowledged.
+    pub torn_tail: Run,
+    /// Records that were certainly synced are unreadable.
+    pub damage: Run,
+}
+
+impl Doubts {
+    /// Whether the copy of `member` has all that it ever acknowledged.
+    pub fn spare(&self, member: &Member, durability: Durability) -> bool {
+        let power_cut = match durability {
+            Durability::Sync => Run(0),
+            Durability::Buffered => self.power_cut,
+        };
+        member.complete_in >= power_cut.max(self.torn_tail).max(self.damage)
+    }
+}
+
+/// What a brick announces about itself at each start.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BrickInfo {
+    /// The brick.
+    pub id: BrickId,
+    /// `host:port`, resolved anew at each connection.
+    pub address: String,
+    /// Its latest start.
+    pub run: Run,
+    /// Drawn at that start. It tells apart two copies of one data directory.
+    pub nonce: u64,
+    /// What it may have lost.
+    pub doubts: Doubts,
+    /// The name under which it would vote in the authority.
+    pub voter: VoterId,
+}
+
+/// Where the forgetting of outcomes stands (R11).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Eras {
+    /// Coordinators stamp their writes with this.
+    pub current: Era,
+    /// No member holds a write of an earlier era, or will accept one.
+    pub horizon: Era,
+}
+
+impl Eras {
+    /// How many eras a coordinator may lag, and how many more an outcome is kept for it to ask.
+    pub const GRACE: u64 = 2;
+
+    /// A prepare of an earlier era is refused.
+    pub fn oldest_accepted(&self) -> Era {
+        Era(self.current.0.saturating_sub(Self::GRACE))
+    }
+}
+
+/// A table with its DP and RG maps.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TableMap {
+    /// Its settings.
+    pub info: TableInfo,
+    /// Its partitions and their groups.
+    pub groups: Trie<Group>,
+}
+
+/// Everything that changed after `base` and up to `epoch`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MapUpdate {
+    /// Applies to maps of this epoch or later.
+    pub base: Epoch,
+    /// The epoch that it leads to.
+    pub epoch: Epoch,
+    /// See [`ClusterMap::eras`].
+    pub eras: Eras,
+    /// See [`ClusterMap::lease_millis`].
+    pub lease_millis: u32,
+    /// New or changed bricks, each with the epoch of its change.
+    pub bricks: Vec<(Epoch, BrickInfo)>,
+    /// New or changed tables.
+    pub tables: Vec<TableInfo>,
+    /// New or changed groups.
+    pub groups: Vec<(GroupId, Group)>,
+    /// If any brick or table went: when the last one did, and all that remain.
+    pub remaining: Option<(Epoch, Vec<BrickId>, Vec<TableId>)>,
+}
+
+impl MapUpdate {
+    /// Records a new state of a group, which gets this update's epoch.
+    pub fn set_group(&mut self, id: GroupId, mut group: Group) {
+        group.epoch = self.epoch;
+        self.groups.push((id, group));
+    }
+}
+
+/// The state that the authority replicates, and of which every brick keeps a copy.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ClusterMap {
+    /// How far these maps have come.
+    pub epoch: Epoch,
+    /// Where the forgetting of outcomes stands.
+    pub eras: Eras,
+    /// No read lease that is still running is longer.
+    pub lease_millis: u32,
+    bricks: BTreeMap<BrickId, (Epoch, BrickInfo)>,
+    tables: BTreeMap<TableId, TableMap>,
+    last_removal: Epoch,
+}
+
+impl ClusterMap {
+    /// All bricks, by id.
+    pub fn bricks(&self) -> impl ExactSizeIterator<Item = &BrickInfo> {
+        self.bricks.values().map(|(_, brick)| brick)
+    }
+
+    /// One brick.
+    pub fn brick(&self, id: BrickId) -> Option<&BrickInfo> {
+        self.bricks.get(&id).map(|(_, brick)| brick)
+    }
+
+    /// All tables, oldest first.
+    pub fn tables(&self) -> impl Iterator<Item = &TableMap> {
+        self.tables.values()
+    }
+
+    /// One table.
+    pub fn table(&self, id: TableId) -> Option<&TableMap> {
+        self.tables.get(&id)
+    }
+
+    /// The table that bears `name` now.
+    pub fn table_named(&self, name: &str) -> Option<&TableMap> {
+        self.tables().find(|table| table.info.name == name)
+    }
+
+    /// Whether table `id` is gone for good, as against not yet heard of.
+    pub fn is_destroyed(&self, id: TableId) -> bool {
+        id.0 <= self.epoch.0 && !self.tables.contains_key(&id)
+    }
+
+    /// One group.
+    pub fn group(&self, id: GroupId) -> Option<&Group> {
+        self.table(id.table)?.groups.get(id.partition)
+    }
+
+    /// All groups of all tables.
+    pub fn groups(&self) -> impl Iterator<Item = (GroupId, &TableInfo, &Group)> {
+        self.tables().flat_map(|TableMap { info, groups }| {
+            groups.iter().map(move |(partition, group)| {
+                let table = info.id;
+                (GroupId { table, partition }, info, group)
+            })
+        })
+    }
+
+    /// Whether `member` has reported nothing that puts its copy of a partition of `table` in doubt.
+    pub fn is_intact(&self, member: &Member, table: &TableInfo) -> bool {
+        self.brick(member.brick)
+            .is_some_and(|brick| brick.doubts.spare(member, table.durability))
+    }
+
+    /// An update to the next epoch that changes nothing yet.
+    pub fn next_update(&self) -> MapUpdate {
+        MapUpdate {
+            base: self.epoch,
+            epoch: self.epoch.next(),
+            eras: self.eras,
+            lease_millis: self.lease_millis,
+            ..MapUpdate::default()
+        }
+    }
+
+    /// An update to the next epoch that takes away the given bricks and tables.
+    pub fn removal(&self, bricks: &[BrickId], tables: &[TableId]) -> MapUpdate {
+        let mut update = self.next_update();
+        let (mut kept_bricks, mut kept_tables) = self.all_ids();
+        kept_bricks.retain(|id| !bricks.contains(id));
+        kept_tables.retain(|id| !tables.contains(id));
+        update.remaining = Some((update.epoch, kept_bricks, kept_tables));
+        update
+    }
+
+    fn all_ids(&self) -> (Vec<BrickId>, Vec<TableId>) {
+        let bricks = self.bricks.keys().copied().collect();
+        (bricks, self.tables.keys().copied().collect())
+    }
+
+    /// What a holder of the maps at `base` lacks. From epoch zero that is everything.
+    pub fn since(&self, base: Epoch) -> MapUpdate {
+        let bricks = self.bricks.values().filter(|(changed, _)| *changed > base);
+        let tables = self.tables().map(|table| &table.info);
+        let groups = self.groups().filter(|(_, _, group)| group.epoch > base);
+        MapUpdate {
+            base,
+            epoch: self.epoch,
+            bricks: bricks.cloned().collect(),
+            tables: tables.filter(|info| info.changed > base).cloned().collect(),
+            groups: groups.map(|(id, _, group)| (id, group.clone())).collect(),
+            remaining: (self.last_removal > base).then(|| {
+                let (bricks, tables) = self.all_ids();
+                (self.last_removal, bricks, tables)
+            }),
+            ..self.next_update()
+        }
+    }
+
+    /// Whether `update` leads on from these maps, with no gap.
+    pub fn accepts(&self, update: &MapUpdate) -> bool {
+        update.base <= self.epoch && self.epoch < update.epoch
+    }
+
+    /// Applies `update` if these maps [accept](Self::accepts) it, and says whether they did.
+    pub fn apply(&mut self, update: MapUpdate) -> bool {
+        if !self.accepts(&update) {
+            return false;
+        }
+        self.epoch = update.epoch;
+        self.eras = update.eras;
+        self.lease_millis = update.lease_millis;
+        if let Some((epoch, mut bricks, mut tables)) = update.remaining {
+            bricks.sort_unstable();
+            tables.sort_unstable();
+            self.bricks.retain(|id, _| bricks.binary_search(id).is_ok());
+            self.tables.retain(|id, _| tables.binary_search(id).is_ok());
+            self.last_removal = epoch;
+        }
+        for entry in update.bricks {
+            self.bricks.insert(entry.1.id, entry);
+        }
+        for info in update.tables {
+            let old = self.tables.remove(&info.id);
+            let groups = old.map(|table| table.groups).unwrap_or_default();
+            self.tables.insert(info.id, TableMap { info, groups });
+        }
+        for (id, group) in update.groups {
+            if let Some(table) = self.tables.get_mut(&id.table) {
+                table.groups.install(id.partition, group);
+            }
+        }
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::{Partition, TableSpec};
+
+    /// One of: create a table, destroy one, split a partition, merge two.
+    fn change(map: &ClusterMap, kind: u8, pick: usize) -> MapUpdate {
+        let mut update = map.next_update();
+        let groups: Vec<_> = map.groups().map(|(id, ..)| id).collect();
+        let Some(&id) = groups.get(pick % groups.len().max(1)).filter(|_| kind > 0) else {
+            let spec = TableSpec {
+                name: format!("t{}", update.epoch.0),
+                ..TableSpec::default()
+            };
+            let (info, _) = spec.resolve(update.epoch, 1).unwrap();
+            let (table, partition) = (info.id, Partition::ROOT);
+            update.tables.push(info);
+            update.set_group(GroupId { table, partition }, Group::default());
+            return update;
+        };
+        let successors = match kind {
+            1 => return map.removal(&[], &[id.table]),
+            2 | 3 => Vec::from_iter(id.partition.parent()),
+            _ => id.partition.halves().unwrap().to_vec(),
+        };
+        for partition in successors {
+            update.set_group(GroupId { partition, ..id }, Group::default());
+        }
+        update
+    }
+
+    proptest! {
+        #[test]
+        fn one_update_brings_any_earlier_maps_up_to_date(
+            steps in prop::collection::vec((0u8..9, any::<usize>()), 1..60),
+        ) {
+            let mut map = ClusterMap::default();
+            let mut history = Vec::new();
+            for (kind, pick) in steps {
+                history.push(map.clone());
+                prop_assert!(map.apply(change(&map, kind, pick)));
+            }
+            for (age, mut old) in history.into_iter().enumerate() {
+                prop_assert!(!old.accepts(&map.since(old.epoch.next())));
+                prop_assert!(old.apply(map.since(Epoch(age as u64 / 2))));
+                prop_assert_eq!(&old, &map);
+            }
+        }
+    }
+
+    #[test]
+    fn a_power_cut_puts_only_buffered_copies_in_doubt() {
+        let doubts = Doubts {
+            power_cut: Run(3),
+            ..Doubts::default()
+        };
+        let member = |run| Member {
+            brick: BrickId(1),
+            complete_in: Run(run),
+            leaving: false,
+        };
+        assert!(doubts.spare(&member(2), Durability::Sync));
+        assert!(!doubts.spare(&member(2), Durability::Buffered));
+        assert!(doubts.spare(&member(3), Durability::Buffered));
+    }
+}

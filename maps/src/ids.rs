@@ -1,0 +1,106 @@
+//! Identifiers and counters.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// A map keyed by our own ids. Its hash is easy to flood, so users' keys never go in unseeded.
+pub type IdMap<K, V> = fxhash::FxHashMap<K, V>;
+
+/// Random ids take eight bytes on the wire and on disk, where a varint would take ten.
+macro_rules! random_id {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[serde(from = "[u8; 8]", into = "[u8; 8]")]
+        pub struct $name(pub u64);
+
+        impl From<[u8; 8]> for $name {
+            fn from(bytes: [u8; 8]) -> Self {
+                Self(u64::from_le_bytes(bytes))
+            }
+        }
+
+        impl From<$name> for [u8; 8] {
+            fn from(id: $name) -> Self {
+                id.0.to_le_bytes()
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(f, "{:016x}", self.0)
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(f, "{:04x}", self.0 >> 48)
+            }
+        }
+    };
+}
+
+macro_rules! counter {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(
+            Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+        )]
+        pub struct $name(pub u64);
+
+        impl $name {
+            /// The following value.
+            #[must_use]
+            pub fn next(self) -> Self {
+                Self(self.0.saturating_add(1))
+            }
+        }
+    };
+}
+
+random_id! {
+    /// Drawn when a cluster is founded.
+    ClusterId
+}
+random_id! {
+    /// Drawn when a brick starts on a blank directory, so a wiped brick is a new brick.
+    BrickId
+}
+random_id! {
+    /// A brick's name in the authority's Raft group, drawn anew if its Raft state is lost.
+    VoterId
+}
+random_id! {
+    /// Drawn by each instance of the client library.
+    CoordinatorId
+}
+counter! {
+    /// A position in the history of the maps. A group's epoch is the one at which it last changed.
+    Epoch
+}
+counter! {
+    /// The epoch at which a table was created, so a re-created table is a new table.
+    TableId
+}
+counter! {
+    /// A slow counter kept by the authority. Outcomes of writes are forgotten an era at a time.
+    Era
+}
+counter! {
+    /// Counts the starts of one brick.
+    Run
+}
+counter! {
+    /// Orders the writes to one key. It only ever grows, across removal too.
+    Version
+}
+
+/// One attempt at one write. A retry has a new id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct WriteId {
+    /// The library instance that coordinates it.
+    pub coordinator: CoordinatorId,
+    /// Grows with every attempt of that coordinator.
+    pub sequence: u64,
+}

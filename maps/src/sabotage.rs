@@ -1,0 +1,46 @@
+//! Breaks one rule of the protocol on purpose, to show that the simulator notices.
+//!
+//! Without the `sabotage` feature [`broken`] is constantly false and the broken paths are compiled
+//! away.
+
+/// A rule that can be broken. `docs/protocol.md` states them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Rule {
+    R1,
+    R2,
+    R3,
+    R4,
+    R5,
+    R6,
+    R7,
+    R8,
+    R9,
+    R10,
+    R11,
+    VoteAfterSync,
+}
+
+#[cfg(feature = "sabotage")]
+thread_local! {
+    static BROKEN: std::cell::Cell<Option<Rule>> = const { std::cell::Cell::new(None) };
+}
+
+/// Makes all logic on this thread break `rule`.
+#[cfg(feature = "sabotage")]
+pub fn set_broken(rule: Option<Rule>) {
+    BROKEN.set(rule);
+}
+
+/// Whether `rule` is to be broken.
+#[cfg(feature = "sabotage")]
+pub fn broken(rule: Rule) -> bool {
+    BROKEN.get() == Some(rule)
+}
+
+/// Whether `rule` is to be broken: never.
+#[cfg(not(feature = "sabotage"))]
+#[inline(always)]
+pub const fn broken(_: Rule) -> bool {
+    false
+}

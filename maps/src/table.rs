@@ -1,0 +1,167 @@
+//! A table's settings, their defaults and their limits.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Epoch, TableId};
+
+/// The most replicas that a table can have.
+pub const MAX_REPLICAS: u8 = 7;
+/// The most partitions that a table can start with.
+pub const MAX_PARTITIONS: u32 = 4096;
+const MAX_NAME_BYTES: usize = 128;
+
+/// When a replica may vote for a write.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Durability {
+    /// After `fdatasync`. Survives power loss of every machine.
+    #[default]
+    Sync,
+    /// After `write`; the sync follows within a second. Survives `kill -9` of every brick, and
+    /// power loss of all replicas but one.
+    Buffered,
+}
+
+impl std::fmt::Display for Durability {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Sync => "sync",
+            Self::Buffered => "buffered",
+        })
+    }
+}
+
+/// A table as the authority records it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TableInfo {
+    /// Never reused.
+    pub id: TableId,
+    /// When this entry last changed.
+    pub changed: Epoch,
+    /// Unique among the tables that exist.
+    pub name: String,
+    /// Seeds the hash of its keys. Drawn by the creator, who knows its own table by it on a retry.
+    pub seed: u64,
+    /// The size of a group at full strength.
+    pub replicas: u8,
+    /// A group with fewer members refuses writes.
+    pub min_copies: u8,
+    /// When replicas vote.
+    pub durability: Durability,
+}
+
+/// A request for a table. `None` asks for the default.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TableSpec {
+    /// See [`TableInfo::name`].
+    pub name: String,
+    /// See [`TableInfo::seed`].
+    pub seed: u64,
+    /// Three by default, or the number of bricks if that is smaller.
+    pub replicas: Option<u8>,
+    /// One less than `replicas` by default, and at least one.
+    pub min_copies: Option<u8>,
+    /// By default four per brick, rounded up to a power of two.
+    pub partitions: Option<u32>,
+    /// See [`TableInfo::durability`].
+    pub durability: Durability,
+}
+
+/// Why a table cannot be created as asked.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub enum InvalidTable {
+    #[error("a table's name is 1 to {MAX_NAME_BYTES} bytes with no control character")]
+    Name,
+    #[error("replicas must be from 1 to {MAX_REPLICAS}")]
+    Replicas,
+    #[error("{replicas} replicas need as many bricks, and the cluster has {bricks}")]
+    TooFewBricks { replicas: u8, bricks: u32 },
+    #[error("min-copies must be from 1 to the number of replicas, {0}")]
+    MinCopies(u8),
+    #[error("partitions must be from 1 to {MAX_PARTITIONS}")]
+    Partitions,
+    #[error("the cluster has reached its limit of {0} partitions in all")]
+    ClusterFull(u32),
+}
+
+impl TableSpec {
+    /// Checks that a table could bear `name`.
+    pub fn check_name(name: &str) -> Result<(), InvalidTable> {
+        let fits = (1..=MAX_NAME_BYTES).contains(&name.len());
+        (fits && !name.contains(char::is_control))
+            .then_some(())
+            .ok_or(InvalidTable::Name)
+    }
+
+    /// Fills in the defaults for a cluster of `bricks`. Gives the table and its partition count.
+    pub fn resolve(&self, epoch: Epoch, bricks: u32) -> Result<(TableInfo, u32), InvalidTable> {
+        Self::check_name(&self.name)?;
+        let replicas = self.replicas.unwrap_or(bricks.clamp(1, 3) as u8);
+        if !(1..=MAX_REPLICAS).contains(&replicas) {
+            return Err(InvalidTable::Replicas);
+        }
+        if u32::from(replicas) > bricks {
+            return Err(InvalidTable::TooFewBricks { replicas, bricks });
+        }
+        let min_copies = self.min_copies.unwrap_or((replicas - 1).max(1));
+        if !(1..=replicas).contains(&min_copies) {
+            return Err(InvalidTable::MinCopies(replicas));
+        }
+        let by_default = (bricks * 4).next_power_of_two().min(MAX_PARTITIONS);
+        let partitions = self.partitions.unwrap_or(by_default);
+        if !(1..=MAX_PARTITIONS).contains(&partitions) {
+            return Err(InvalidTable::Partitions);
+        }
+        let table = TableInfo {
+            id: TableId(epoch.0),
+            changed: epoch,
+            name: self.name.clone(),
+            seed: self.seed,
+            replicas,
+            min_copies,
+            durability: self.durability,
+        };
+        Ok((table, partitions))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn resolve(
+        bricks: u32,
+        change: impl FnOnce(&mut TableSpec),
+    ) -> Result<(u8, u8, u32), InvalidTable> {
+        let mut spec = TableSpec {
+            name: "t".into(),
+            ..TableSpec::default()
+        };
+        change(&mut spec);
+        let (table, partitions) = spec.resolve(Epoch(1), bricks)?;
+        Ok((table.replicas, table.min_copies, partitions))
+    }
+
+    #[test]
+    fn defaults_follow_the_size_of_the_cluster() {
+        assert_eq!(resolve(1, |_| ()), Ok((1, 1, 4)));
+        assert_eq!(resolve(2, |_| ()), Ok((2, 1, 8)));
+        assert_eq!(resolve(5, |_| ()), Ok((3, 2, 32)));
+    }
+
+    #[test]
+    fn impossible_settings_name_their_cause() {
+        use InvalidTable::*;
+        assert_eq!(resolve(3, |t| t.name = "a\nb".into()), Err(Name));
+        assert_eq!(resolve(3, |t| t.name.clear()), Err(Name));
+        assert_eq!(resolve(3, |t| t.replicas = Some(0)), Err(Replicas));
+        assert_eq!(resolve(3, |t| t.min_copies = Some(4)), Err(MinCopies(3)));
+        assert_eq!(resolve(3, |t| t.partitions = Some(0)), Err(Partitions));
+        let too_few = TooFewBricks {
+            replicas: 4,
+            bricks: 3,
+        };
+        assert_eq!(resolve(3, |t| t.replicas = Some(4)), Err(too_few));
+    }
+}
