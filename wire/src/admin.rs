@@ -1,0 +1,102 @@
+//! Requests to the map authority, and its replies.
+
+use dds_maps::{BrickId, ClusterId, InvalidTable, MapUpdate, TableId, TableInfo, TableSpec};
+use serde::{Deserialize, Serialize};
+
+use crate::Contact;
+use crate::message::Routes;
+
+/// Each of these may be repeated safely. New variants go last.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum AdminRequest {
+    /// Answered by [`AdminReply::Table`].
+    Create(TableSpec),
+    /// Answered by [`AdminReply::Destroyed`], also if the table was gone already.
+    Destroy(TableId),
+    /// Finds a table by name. Answered by [`AdminReply::Table`].
+    Open(String),
+    /// Answered by [`AdminReply::Tables`].
+    Tables,
+    /// Answered by [`AdminReply::Report`], by any brick that knows of no leader too.
+    Report,
+}
+
+/// New variants go last.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub enum AdminReply {
+    Table(Routes),
+    Destroyed,
+    Tables(Vec<TableInfo>),
+    Report(ClusterReport),
+    NoSuchTable,
+    TableExists,
+    Invalid(InvalidTable),
+    /// Nothing was done. Try the given leader, or any brick again shortly.
+    Elsewhere(Option<Contact>),
+    /// The leader lost its office while the change was under way.
+    Interrupted,
+}
+
+/// The state of the cluster as one brick sees it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct ClusterReport {
+    pub cluster: ClusterId,
+    /// `None` if the authority has no leader. Then `bricks` is empty and `maps` may be old.
+    pub leader: Option<BrickId>,
+    pub voters: Vec<BrickId>,
+    /// Voters are being added or replaced.
+    pub voters_changing: bool,
+    /// The maps, since epoch zero.
+    pub maps: MapUpdate,
+    pub bricks: Vec<BrickReport>,
+    /// How long a brick may stay away before its replicas are rebuilt elsewhere.
+    pub rebuild_after_millis: u64,
+}
+
+/// What the leader knows of one brick.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct BrickReport {
+    pub id: BrickId,
+    pub condition: Condition,
+    /// It has applied the leader's maps, so it acts on what they say of it.
+    pub up_to_date: bool,
+    pub silent_millis: u64,
+    pub usage: Usage,
+}
+
+/// The leader's judgement of a brick.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Condition {
+    /// Its heartbeats arrive.
+    Up,
+    /// Its heartbeats are late, and it is not yet given up.
+    Silent,
+    /// Neither the leader nor its peers hear from it.
+    Down,
+    /// Its heartbeats arrive, but its peers cannot reach it.
+    CutOff,
+    /// Its disk does not answer.
+    DiskHung,
+    /// It is shutting down in good order.
+    Stopping,
+}
+
+/// What a brick stores.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    /// Keys present, in all its replicas.
+    pub keys: u64,
+    /// Bytes of the records that are current.
+    pub live_bytes: u64,
+    /// Bytes of its log, spare segments included.
+    pub disk_bytes: u64,
+    /// Writes that it holds undecided.
+    pub held_writes: u64,
+    /// Records whose value it has lost and not yet fetched from a fellow.
+    pub damaged_records: u64,
+    /// It refuses puts for lack of space.
+    pub disk_full: bool,
+}

@@ -1,0 +1,491 @@
+//! The connections of one process, without the sockets.
+//!
+//! The logic dials, sends and polls for events. A driver carries out [`LinkAction`]s and moves bytes.
+//! A link that has frames waiting gets one frame per round, so a busy client cannot starve another.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use bytes::Bytes;
+use dds_maps::{BrickId, ClusterId, Moment};
+use slab::Slab;
+
+use crate::codec::{self, Malformed};
+use crate::frame::{FrameError, FrameReader, FrameWriter, MAX_FRAME_BYTES};
+use crate::hello::{Hello, MAX_HELLO_BYTES, Role};
+use crate::message::Message;
+
+/// A caller that has this much unsent to it gets no further request read until it catches up.
+const PAUSE_BACKLOG_BYTES: usize = 4 << 20;
+/// A link with this much unsent is closed.
+const MAX_BACKLOG_BYTES: usize = 160 << 20;
+/// The driver reads no further ahead of the logic than this, or one frame.
+const READ_AHEAD_BYTES: usize = 256 << 10;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+/// At most this many callers may be between connecting and saying who they are.
+const MAX_HANDSHAKES: usize = 160;
+
+/// Names one connection for as long as the process lives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId {
+    slot: u32,
+    serial: u32,
+}
+
+impl LinkId {
+    /// A small number that no other live link has.
+    pub fn slot(self) -> usize {
+        self.slot as usize
+    }
+}
+
+/// Why a link ended.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum CloseReason {
+    #[error("{0}")]
+    Network(String),
+    #[error(transparent)]
+    Frame(#[from] FrameError),
+    #[error(transparent)]
+    Malformed(#[from] Malformed),
+    #[error("protocol versions {ours:?} and {theirs:?} (oldest, newest) have none in common")]
+    Protocol {
+        ours: (u32, u32),
+        theirs: (u32, u32),
+    },
+    #[error("it belongs to cluster {theirs}, not to {ours}")]
+    OtherCluster { ours: ClusterId, theirs: ClusterId },
+    #[error("it closed the connection: {0}")]
+    Told(String),
+    #[error("{0}")]
+    Policy(&'static str),
+}
+
+/// What the logic hears from its links.
+#[derive(Debug)]
+pub enum LinkEvent {
+    /// The handshake is done: see [`Links::hello_of`].
+    Opened(LinkId),
+    /// A batch of encoded [`Message`]s.
+    Frame(LinkId, Bytes),
+    /// The last event of a link, after all that it received.
+    Closed(LinkId, CloseReason),
+}
+
+/// What the driver is to do.
+#[derive(Debug)]
+pub enum LinkAction {
+    /// Resolve this address and connect.
+    Dial(LinkId, String),
+    /// Send these last bytes if that takes no waiting, and close.
+    Close(LinkId, Vec<u8>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    Dialed,
+    Accepted,
+}
+
+struct Link {
+    id: LinkId,
+    origin: Origin,
+    other: Option<Hello>,
+    /// Set by the first [`Links::tick`] that finds the handshake unfinished.
+    handshake_deadline: Option<Moment>,
+    reader: FrameReader,
+    writer: FrameWriter,
+    /// The rest of a frame that the logic handed back.
+    unread: Option<Bytes>,
+    /// The connection is gone; the link lasts until what it received is read.
+    lost: Option<CloseReason>,
+    in_ready: bool,
+    in_unsent: bool,
+    /// The reader holds less than a frame.
+    starved: bool,
+    received_bytes: u64,
+    sent_bytes: u64,
+}
+
+impl Link {
+    #[inline]
+    fn is_paused(&self) -> bool {
+        self.writer.backlog() >= PAUSE_BACKLOG_BYTES
+            && self.origin == Origin::Accepted
+            && self.lost.is_none()
+    }
+
+    fn is_client(&self) -> bool {
+        (self.other.as_ref()).is_some_and(|hello| hello.role == Role::Client)
+    }
+}
+
+/// All connections of one process.
+pub struct Links {
+    hello: Hello,
+    links: Slab<Link>,
+    next_serial: u32,
+    max_clients: usize,
+    clients: usize,
+    handshakes: VecDeque<LinkId>,
+    ready: VecDeque<LinkId>,
+    unsent: VecDeque<LinkId>,
+    closed: VecDeque<(LinkId, CloseReason)>,
+    actions: VecDeque<LinkAction>,
+    loopback: Option<LinkId>,
+}
+
+/// The logic's side.
+impl Links {
+    /// No links yet. Each will open with `hello`. Clients past `max_clients` are turned away.
+    pub fn new(hello: Hello, max_clients: usize) -> Self {
+        Self {
+            hello,
+            links: Slab::new(),
+            next_serial: 0,
+            max_clients,
+            clients: 0,
+            handshakes: VecDeque::new(),
+            ready: VecDeque::new(),
+            unsent: VecDeque::new(),
+            closed: VecDeque::new(),
+            actions: VecDeque::new(),
+            loopback: None,
+        }
+    }
+
+    /// What this side says of itself.
+    pub fn hello(&self) -> &Hello {
+        &self.hello
+    }
+
+    /// Changes what this side says, and checks other sides against, from now on.
+    pub fn set_hello(&mut self, hello: Hello) {
+        self.hello = hello;
+    }
+
+    fn insert(&mut self, origin: Origin) -> LinkId {
+        self.next_serial = self.next_serial.wrapping_add(1);
+        let id = LinkId {
+            slot: self.links.vacant_key() as u32,
+            serial: self.next_serial,
+        };
+        let mut writer = FrameWriter::new();
+        writer.push(&self.hello.opening());
+        writer.end_frame();
+        self.links.insert(Link {
+            id,
+            origin,
+            other: None,
+            handshake_deadline: None,
+            reader: FrameReader::default(),
+            writer,
+            unread: None,
+            lost: None,
+            in_ready: false,
+            in_unsent: true,
+            starved: true,
+            received_bytes: 0,
+            sent_bytes: 0,
+        });
+        self.unsent.push_back(id);
+        self.handshakes.push_back(id);
+        id
+    }
+
+    #[inline]
+    fn get(&self, id: LinkId) -> Option<&Link> {
+        self.links.get(id.slot()).filter(|link| link.id == id)
+    }
+
+    #[inline]
+    fn get_mut(&mut self, id: LinkId) -> Option<&mut Link> {
+        self.links.get_mut(id.slot()).filter(|link| link.id == id)
+    }
+
+    /// Starts connecting to `address`.
+    pub fn dial(&mut self, address: &str) -> LinkId {
+        let id = self.insert(Origin::Dialed);
+        self.actions.push_back(LinkAction::Dial(id, address.into()));
+        id
+    }
+
+    /// A link on which this process hears what it sends, so that it needs no special case for itself.
+    pub fn loopback(&mut self) -> LinkId {
+        if let Some(id) = self.loopback.filter(|&id| self.get(id).is_some()) {
+            return id;
+        }
+        let id = self.insert(Origin::Dialed);
+        *self.loopback.insert(id)
+    }
+
+    /// What the other side said of itself, once the handshake is done.
+    pub fn hello_of(&self, id: LinkId) -> Option<&Hello> {
+        self.get(id)?.other.as_ref()
+    }
+
+    /// The brick at the other end, if it is one.
+    pub fn brick_of(&self, id: LinkId) -> Option<BrickId> {
+        match &self.hello_of(id)?.role {
+            Role::Brick(contact) => Some(contact.id),
+            Role::Client | Role::Applicant => None,
+        }
+    }
+
+    /// Whether the link has not ended.
+    pub fn is_alive(&self, id: LinkId) -> bool {
+        self.get(id).is_some()
+    }
+
+    /// Queues a message. On a link that has ended it is dropped, as the network might have done.
+    #[inline]
+    pub fn send(&mut self, id: LinkId, message: &Message<'_>) {
+        let Some(link) = self.get_mut(id).filter(|link| link.lost.is_none()) else {
+            return;
+        };
+        link.writer.push(message);
+        if link.writer.backlog() > MAX_BACKLOG_BYTES {
+            self.close(id, CloseReason::Policy("too much is left unread"));
+        } else if !std::mem::replace(&mut link.in_unsent, true) {
+            self.unsent.push_back(id);
+        }
+    }
+
+    /// How many bytes wait to be sent.
+    #[inline]
+    pub fn backlog(&self, id: LinkId) -> usize {
+        self.get(id).map_or(0, |link| link.writer.backlog())
+    }
+
+    /// Whether the caller must read its replies before more of its requests are served.
+    #[inline]
+    pub fn is_paused(&self, id: LinkId) -> bool {
+        self.get(id).is_none_or(Link::is_paused)
+    }
+
+    /// How many bytes the link has received and sent.
+    pub(crate) fn traffic(&self, id: LinkId) -> (u64, u64) {
+        (self.get(id)).map_or((0, 0), |link| (link.received_bytes, link.sent_bytes))
+    }
+
+    /// Hands back the rest of a frame, to be polled again first.
+    pub fn put_back(&mut self, id: LinkId, rest: Bytes) {
+        if let Some(link) = self.get_mut(id) {
+            link.unread = Some(rest);
+            self.wake(id);
+        }
+    }
+
+    /// Ends a link, telling the other side why.
+    pub fn close(&mut self, id: LinkId, reason: CloseReason) {
+        if self.get(id).is_none() {
+            return;
+        }
+        let mut link = self.links.remove(id.slot());
+        self.clients -= usize::from(link.is_client());
+        self.handshakes.retain(|&other| other != id);
+        if link.lost.is_none() && Some(id) != self.loopback {
+            link.writer.push(&Message::Goodbye(&reason.to_string()));
+            let unsent = link.writer.unsent();
+            let last_words = unsent[..unsent.len().min(READ_AHEAD_BYTES)].to_vec();
+            self.actions.push_back(LinkAction::Close(id, last_words));
+        }
+        self.closed.push_back((id, reason));
+    }
+
+    /// Ends every link.
+    pub fn close_all(&mut self, why: &'static str) {
+        let ids: Vec<_> = self.links.iter().map(|(_, link)| link.id).collect();
+        for id in ids {
+            self.close(id, CloseReason::Policy(why));
+        }
+    }
+
+    /// Ends a link because the other side said goodbye.
+    pub fn told_goodbye(&mut self, id: LinkId, why: &str) {
+        let why = why.chars().take(200).map(|c| match c.is_control() {
+            true => char::REPLACEMENT_CHARACTER,
+            false => c,
+        });
+        self.close(id, CloseReason::Told(why.collect()));
+    }
+
+    /// Ends handshakes that take too long.
+    pub fn tick(&mut self, now: Moment) {
+        for id in self.handshakes.clone() {
+            if let Some(link) = self.get_mut(id)
+                && now >= *(link.handshake_deadline).get_or_insert(now + HANDSHAKE_TIMEOUT)
+            {
+                self.close(id, CloseReason::Policy("no answer to the handshake"));
+            }
+        }
+    }
+
+    /// Whether [`Self::poll`] may have something without further input.
+    pub fn has_events(&self) -> bool {
+        !self.ready.is_empty() || !self.closed.is_empty()
+    }
+
+    /// The next event.
+    pub fn poll(&mut self) -> Option<LinkEvent> {
+        loop {
+            if let Some((id, reason)) = self.closed.pop_front() {
+                return Some(LinkEvent::Closed(id, reason));
+            }
+            let id = self.ready.pop_front()?;
+            match self.read(id) {
+                Ok(Some(event)) => {
+                    self.wake(id);
+                    return Some(event);
+                }
+                Ok(None) => {}
+                Err(reason) => self.close(id, reason),
+            }
+        }
+    }
+
+    fn read(&mut self, id: LinkId) -> Result<Option<LinkEvent>, CloseReason> {
+        let Some(link) = self.links.get_mut(id.slot()).filter(|link| link.id == id) else {
+            return Ok(None);
+        };
+        link.in_ready = false;
+        if link.is_paused() {
+            return Ok(None);
+        }
+        if let Some(rest) = link.unread.take() {
+            return Ok(Some(LinkEvent::Frame(id, rest)));
+        }
+        let greeted = link.other.is_some();
+        let limit = if greeted {
+            MAX_FRAME_BYTES
+        } else {
+            MAX_HELLO_BYTES
+        };
+        let Some(frame) = link.reader.next(limit)? else {
+            link.starved = true;
+            return link.lost.clone().map_or(Ok(None), Err);
+        };
+        link.starved = false;
+        if greeted {
+            return Ok(Some(LinkEvent::Frame(id, frame)));
+        }
+        link.other = Some(self.hello.check(&frame)?);
+        self.handshakes.retain(|&other| other != id);
+        self.clients += usize::from(link.is_client());
+        if link.is_client() && self.clients > self.max_clients {
+            return Err(CloseReason::Policy("too many clients are connected"));
+        }
+        Ok(Some(LinkEvent::Opened(id)))
+    }
+
+    fn wake(&mut self, id: LinkId) {
+        if let Some(link) = self.get_mut(id)
+            && !std::mem::replace(&mut link.in_ready, true)
+        {
+            self.ready.push_back(id);
+        }
+    }
+
+    /// Decodes the next message of a frame. A malformed one ends the link.
+    #[inline]
+    pub fn next_message<'a>(&mut self, id: LinkId, rest: &mut &'a [u8]) -> Option<Message<'a>> {
+        if rest.is_empty() {
+            return None;
+        }
+        match codec::take(rest) {
+            Ok(message) => Some(message),
+            Err(malformed) => {
+                self.close(id, CloseReason::Malformed(malformed));
+                None
+            }
+        }
+    }
+}
+
+/// The driver's side.
+impl Links {
+    /// A caller has connected.
+    pub fn accept(&mut self) -> LinkId {
+        if self.handshakes.len() >= MAX_HANDSHAKES {
+            // Dropping the oldest keeps silent callers from locking out everyone else.
+            let accepted =
+                |&&id: &&LinkId| self.get(id).is_some_and(|l| l.origin != Origin::Dialed);
+            if let Some(&oldest) = self.handshakes.iter().find(accepted) {
+                self.close(oldest, CloseReason::Policy("too many callers at once"));
+            }
+        }
+        self.insert(Origin::Accepted)
+    }
+
+    /// Whether the logic has left anything to send, dial or close.
+    pub fn has_output(&self) -> bool {
+        !self.unsent.is_empty() || !self.actions.is_empty()
+    }
+
+    /// The next thing to do. Carry these out before taking [`Self::next_unsent`].
+    pub fn next_action(&mut self) -> Option<LinkAction> {
+        self.actions.pop_front()
+    }
+
+    /// Whether there is room for more input.
+    pub fn wants_input(&self, id: LinkId) -> bool {
+        (self.get(id)).is_some_and(|link| link.starved || link.reader.buffered() < READ_AHEAD_BYTES)
+    }
+
+    /// Bytes have arrived.
+    pub fn receive(&mut self, id: LinkId, bytes: &[u8]) {
+        if let Some(link) = self.get_mut(id) {
+            link.reader.extend(bytes);
+            link.received_bytes += bytes.len() as u64;
+            link.starved = false;
+            self.wake(id);
+        }
+    }
+
+    /// The connection failed or was closed by the other side. The driver has dropped it.
+    pub fn lost(&mut self, id: LinkId, why: String) {
+        if let Some(link) = self.get_mut(id) {
+            link.lost.get_or_insert(CloseReason::Network(why));
+            self.wake(id);
+        }
+    }
+
+    /// The next link that got something to send. Each is named once, until it gets more.
+    pub fn next_unsent(&mut self) -> Option<LinkId> {
+        loop {
+            let id = self.unsent.pop_front()?;
+            let is_loopback = Some(id) == self.loopback;
+            let Some(link) = self.get_mut(id) else {
+                continue;
+            };
+            link.in_unsent = false;
+            if !is_loopback {
+                return Some(id);
+            }
+            link.reader.extend(link.writer.unsent());
+            link.writer.consume(link.writer.backlog());
+            self.wake(id);
+        }
+    }
+
+    /// The bytes that wait to be sent.
+    pub fn unsent(&mut self, id: LinkId) -> &[u8] {
+        self.get_mut(id).map_or(&[], |link| link.writer.unsent())
+    }
+
+    /// The first `bytes` of [`Self::unsent`] have gone.
+    pub fn sent(&mut self, id: LinkId, bytes: usize) {
+        if let Some(link) = self.get_mut(id) {
+            let was_paused = link.is_paused();
+            link.writer.consume(bytes);
+            link.sent_bytes += bytes as u64;
+            if was_paused {
+                self.wake(id);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

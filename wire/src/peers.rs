@@ -1,0 +1,275 @@
+//! Keeps a link open to each brick that is wanted, and measures how long one has been silent.
+//!
+//! Bricks are known by id. An address is only a hint: whoever answers there must say the right id.
+//! Seeds are addresses with no id, from which the first contacts come.
+
+use std::time::Duration;
+
+use dds_maps::{BrickId, IdMap, Moment};
+
+use crate::message::Message;
+use crate::{CloseReason, Contact, LinkId, Links, Role};
+
+const FIRST_REDIAL: Duration = Duration::from_millis(5);
+const SLOWEST_REDIAL: Duration = Duration::from_millis(100);
+/// A link on which nothing moves for this long, though something is awaited, is dialed anew: after a
+/// network fault TCP's own backoff could keep it dead for minutes.
+const DEAD_LINK: Duration = Duration::from_secs(2);
+
+/// Attempts to connect to one address.
+struct Line {
+    address: String,
+    link: Option<LinkId>,
+    redial_at: Moment,
+    backoff: Duration,
+    failure: Option<CloseReason>,
+    failed_at: Option<Moment>,
+}
+
+impl Line {
+    fn new(address: String) -> Self {
+        Self {
+            address,
+            link: None,
+            redial_at: Moment(0),
+            backoff: FIRST_REDIAL,
+            failure: None,
+            failed_at: None,
+        }
+    }
+
+    fn dial_if_due(&mut self, links: &mut Links, now: Moment) {
+        if self.link.is_none() && now >= self.redial_at {
+            self.link = Some(links.dial(&self.address));
+        }
+    }
+
+    fn failed(&mut self, reason: &CloseReason, now: Moment) {
+        self.link = None;
+        self.failure = Some(reason.clone());
+        self.failed_at = Some(now);
+        self.redial_at = now + self.backoff;
+        self.backoff = (self.backoff * 2).min(SLOWEST_REDIAL);
+    }
+}
+
+struct Peer {
+    contact: Contact,
+    line: Line,
+    open: bool,
+    wait: Option<Wait>,
+}
+
+/// A sign of life is awaited.
+struct Wait {
+    since: Moment,
+    /// When the wait was last asked for. One that nobody cares about any more is dropped.
+    wanted_at: Moment,
+    moved_at: Moment,
+    traffic: (u64, u64),
+}
+
+impl Peer {
+    fn wait(&mut self, links: &Links, now: Moment) {
+        let wait = self.wait.get_or_insert_with(|| Wait {
+            since: now,
+            wanted_at: now,
+            moved_at: now,
+            traffic: self.line.link.map_or((0, 0), |link| links.traffic(link)),
+        });
+        wait.wanted_at = now;
+    }
+}
+
+/// The bricks that one process knows of.
+pub struct Peers {
+    peers: IdMap<BrickId, Peer>,
+    seeds: Vec<Line>,
+}
+
+impl Peers {
+    /// No brick is known yet. Nothing is dialed before it is wanted.
+    pub fn new(seeds: &[String]) -> Self {
+        Self {
+            peers: IdMap::default(),
+            seeds: seeds.iter().cloned().map(Line::new).collect(),
+        }
+    }
+
+    /// Notes where a brick is, unless something newer is known.
+    pub fn learn(&mut self, contact: &Contact, links: &mut Links) {
+        let peer = self.peers.entry(contact.id).or_insert_with(|| Peer {
+            contact: contact.clone(),
+            line: Line::new(contact.address.clone()),
+            open: false,
+            wait: None,
+        });
+        if contact.run > peer.contact.run {
+            if let Some(link) = peer.line.link {
+                links.close(link, CloseReason::Policy("the brick has restarted"));
+            }
+            peer.contact = contact.clone();
+            peer.line = Line::new(contact.address.clone());
+            peer.open = false;
+        }
+    }
+
+    /// Forgets the bricks for which `keep` is false, except those with an open link.
+    pub fn retain(&mut self, mut keep: impl FnMut(BrickId) -> bool) {
+        self.peers
+            .retain(|&id, peer| peer.line.link.is_some() || keep(id));
+    }
+
+    /// All known bricks.
+    pub fn contacts(&self) -> impl ExactSizeIterator<Item = &Contact> {
+        self.peers.values().map(|peer| &peer.contact)
+    }
+
+    /// One known brick.
+    pub fn contact(&self, brick: BrickId) -> Option<&Contact> {
+        self.peers.get(&brick).map(|peer| &peer.contact)
+    }
+
+    /// The bricks to which a link is open.
+    pub fn connected(&self) -> impl Iterator<Item = (BrickId, LinkId)> + '_ {
+        let open = self.peers.iter().filter(|(_, peer)| peer.open);
+        open.filter_map(|(&id, peer)| Some((id, peer.line.link?)))
+    }
+
+    /// The open link to `brick`. If there is none, one is on its way.
+    #[inline]
+    pub fn link(&mut self, brick: BrickId, links: &mut Links, now: Moment) -> Option<LinkId> {
+        let peer = self.peers.get_mut(&brick)?;
+        if peer.open {
+            return peer.line.link;
+        }
+        peer.line.dial_if_due(links, now);
+        peer.wait(links, now);
+        None
+    }
+
+    /// Says that something is awaited from `brick`, so that its [silence](Self::silence) counts.
+    pub fn expect(&mut self, brick: BrickId, links: &mut Links, now: Moment) {
+        let link = self.link(brick, links, now);
+        if let (Some(link), Some(peer)) = (link, self.peers.get_mut(&brick)) {
+            if peer.wait.is_none() {
+                links.send(link, &Message::Ping);
+            }
+            peer.wait(links, now);
+        }
+    }
+
+    /// How long `brick` has left a ping or our dialing unanswered.
+    #[inline]
+    pub fn silence(&self, brick: BrickId, now: Moment) -> Duration {
+        let wait = self.peers.get(&brick).and_then(|peer| peer.wait.as_ref());
+        wait.map_or(Duration::ZERO, |wait| now - wait.since)
+    }
+
+    /// Why the last attempt to reach `brick` failed, if it did.
+    pub fn failure(&self, brick: BrickId) -> Option<&CloseReason> {
+        self.peers.get(&brick)?.line.failure.as_ref()
+    }
+
+    /// Dials the seeds that are not connected.
+    pub fn call_seeds(&mut self, links: &mut Links, now: Moment) {
+        for seed in &mut self.seeds {
+            seed.dial_if_due(links, now);
+        }
+    }
+
+    /// Each seed's address, and why the last attempt to reach it failed, if it did.
+    pub fn seeds(&self) -> impl Iterator<Item = (&str, Option<&CloseReason>)> {
+        (self.seeds.iter()).map(|seed| (seed.address.as_str(), seed.failure.as_ref()))
+    }
+
+    /// Whether every seed has failed at `moment` or later, and none has answered after that.
+    pub fn seeds_failed_since(&self, moment: Moment) -> bool {
+        (self.seeds.iter()).all(|seed| seed.failure.is_some() && seed.failed_at >= Some(moment))
+    }
+
+    /// Whether some seed is being dialed and has neither answered nor failed yet.
+    pub fn seeds_pending(&self, links: &Links) -> bool {
+        let untried = self.seeds.iter().filter(|seed| seed.failure.is_none());
+        (untried.filter_map(|seed| seed.link)).any(|link| links.hello_of(link).is_none())
+    }
+
+    /// Handles [`crate::LinkEvent::Opened`].
+    pub fn opened(&mut self, link: LinkId, links: &mut Links) {
+        let contact = links.hello_of(link).and_then(|hello| match &hello.role {
+            Role::Brick(contact) if hello.cluster.is_some() => Some(contact.clone()),
+            _ => None,
+        });
+        let wanted = (self.peers.values()).find(|peer| peer.line.link == Some(link));
+        let wanted = wanted.map(|peer| peer.contact.id);
+        let seed = self.seeds.iter_mut().find(|seed| seed.link == Some(link));
+        let dialed = wanted.is_some() || seed.is_some();
+        let Some(contact) = contact else {
+            if dialed {
+                links.close(link, CloseReason::Policy("it is not part of a cluster yet"));
+            }
+            return;
+        };
+        if let Some(seed) = seed {
+            seed.failure = None;
+        }
+        if wanted == Some(contact.id) {
+            if let Some(peer) = self.peers.get_mut(&contact.id) {
+                peer.contact.run = peer.contact.run.max(contact.run);
+            }
+        } else {
+            self.learn(&contact, links);
+            if wanted.is_some() {
+                return links.close(link, CloseReason::Policy("another brick has its address"));
+            }
+        }
+        let Some(peer) = self.peers.get_mut(&contact.id).filter(|_| dialed) else {
+            return;
+        };
+        if contact.run < peer.contact.run {
+            links.close(
+                link,
+                CloseReason::Policy("it is an outdated copy of a brick"),
+            );
+        } else if *peer.line.link.get_or_insert(link) == link {
+            peer.open = true;
+            peer.wait = None;
+            peer.line.failure = None;
+            peer.line.backoff = FIRST_REDIAL;
+        }
+    }
+
+    /// Handles [`crate::LinkEvent::Closed`]. Gives the brick if that was our open link to it.
+    pub fn closed(&mut self, link: LinkId, reason: &CloseReason, now: Moment) -> Option<BrickId> {
+        if let Some(seed) = self.seeds.iter_mut().find(|seed| seed.link == Some(link)) {
+            seed.failed(reason, now);
+        }
+        let peer = (self.peers.values_mut()).find(|peer| peer.line.link == Some(link))?;
+        peer.line.failed(reason, now);
+        std::mem::take(&mut peer.open).then_some(peer.contact.id)
+    }
+
+    /// Notes signs of life, and gives up links on which nothing moves.
+    pub fn tick(&mut self, links: &mut Links, now: Moment) {
+        links.tick(now);
+        for peer in self.peers.values_mut() {
+            let Some(wait) = &mut peer.wait else { continue };
+            let Some(link) = peer.line.link else {
+                wait.moved_at = now;
+                if now - wait.wanted_at > DEAD_LINK {
+                    peer.wait = None;
+                }
+                continue;
+            };
+            let traffic = links.traffic(link);
+            if peer.open && traffic.0 != wait.traffic.0 {
+                peer.wait = None;
+            } else if traffic != wait.traffic && links.backlog(link) > 0 {
+                // A ping may be stuck behind a large value on a slow network.
+                (wait.traffic, wait.moved_at) = (traffic, now);
+            } else if now - wait.moved_at > DEAD_LINK {
+                links.close(link, CloseReason::Policy("it does not answer"));
+            }
+        }
+    }
+}
