@@ -1,1 +1,56 @@
-//! The client library of Ninja DDS, a linearizable cluster hash table.
+//! The client library of Ninja DDS, a linearizable, durable cluster hash table.
+//!
+//! ```
+//! # let cluster = dds_brick::ScratchCluster::start(3)?;
+//! # let address = cluster.address();
+//! use ddslib::{Client, TableOptions};
+//!
+//! let client = Client::connect(address)?;
+//! let users = client.create("users", TableOptions::new()).wait()?;
+//! client.put(&users, "ada", "Lovelace").wait()?;
+//! let record = client.get(&users, "ada").wait()?;
+//! assert_eq!(record.unwrap().value, "Lovelace");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! | Style | How |
+//! |---|---|
+//! | Blocking | [`Pending::wait`] on what a [`Client`] method returns |
+//! | Futures, on any executor | `.await` on the same |
+//! | Split-phase | [`Queue::submit`] returns an id; [`Completion`]s arrive in the [`Queue`] |
+//! | In your own event loop | [`Core`], which needs no thread |
+//!
+//! Requests that are in flight together are sent together, so many at once are far cheaper than one
+//! after another. They take effect in any order, except that one client's writes to one key keep the
+//! order in which they were submitted.
+//!
+//! Failures of bricks reach the caller as delay, up to the [deadline](Config::deadline). After any
+//! [`Error`] but [`Error::OutcomeUnknown`], nothing was changed and nothing will be.
+
+mod client;
+mod config;
+mod core;
+mod error;
+#[doc(hidden)]
+pub mod logic;
+mod pending;
+mod queue;
+mod request;
+mod scan;
+mod status;
+mod table;
+mod worker;
+
+pub use bytes::Bytes;
+pub use dds_maps::{Durability, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES};
+
+pub use crate::client::Client;
+pub use crate::config::Config;
+pub use crate::core::Core;
+pub use crate::error::Error;
+pub use crate::pending::Pending;
+pub use crate::queue::Queue;
+pub use crate::request::{Completion, Record, Request, RequestId, Response};
+pub use crate::scan::{Cursor, Page, Scan};
+pub use crate::status::{BrickState, BrickStatus, PartitionStatus, Status, TableStatus};
+pub use crate::table::{Table, TableOptions};

@@ -1,0 +1,122 @@
+//! The library's logic on real sockets, driven by whoever owns it.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dds_wire::{Transport, world};
+use mio::event::Source;
+use mio::unix::SourceFd;
+use mio::{Interest, Registry, Token};
+
+use crate::logic::Logic;
+use crate::{Completion, Config, Error, Request, RequestId};
+
+/// A client with no thread of its own, for a service that has an event loop.
+///
+/// Register it as one readable [`mio::event::Source`], and call [`Core::turn`] once per round of your
+/// loop, waiting no longer than [`Core::timeout`]. With no loop of your own, let `turn` do the waiting.
+///
+/// ```
+/// # let cluster = dds_brick::ScratchCluster::start(1)?;
+/// # let address = cluster.address();
+/// use std::time::Duration;
+/// use ddslib::{Core, Request, RequestId, Response};
+///
+/// let mut poll = mio::Poll::new()?;
+/// let mut events = mio::Events::with_capacity(64);
+/// let mut core = Core::new(address)?;
+/// poll.registry().register(&mut core, mio::Token(0), mio::Interest::READABLE)?;
+///
+/// core.submit(RequestId(1), Request::tables());
+/// let completion = loop {
+///     core.turn(Duration::ZERO)?;
+///     if let Some(completion) = core.next_completion() {
+///         break completion;
+///     }
+///     poll.poll(&mut events, Some(core.timeout()))?;
+/// };
+/// assert!(matches!(completion.result?, Response::Tables(tables) if tables.is_empty()));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Core {
+    logic: Logic,
+    transport: Transport,
+}
+
+fn cannot_start(error: io::Error) -> Error {
+    Error::Unavailable(format!("cannot start the client: {error}"))
+}
+
+impl Core {
+    /// Makes a client. It connects when the first request needs it to.
+    pub fn new(config: impl Into<Config>) -> Result<Self, Error> {
+        Ok(Self {
+            logic: Logic::new(config.into(), world::seed().map_err(cannot_start)?)?,
+            transport: Transport::new(None).map_err(cannot_start)?,
+        })
+    }
+
+    /// Starts a request, whose one completion will bear `id`. It is sent by the next turn, together
+    /// with all others submitted until then.
+    #[inline]
+    pub fn submit(&mut self, id: RequestId, request: Request) {
+        self.logic.submit(id, request);
+    }
+
+    /// Sends what was submitted, waits up to `patience` for the network, and handles what came.
+    pub fn turn(&mut self, patience: Duration) -> io::Result<()> {
+        let now = world::now();
+        self.logic.start_submitted(now);
+        let timeout = patience.min(self.logic.wake_at() - now.steady);
+        self.transport.wait(self.logic.links(), timeout)?;
+        self.logic.turn(world::now());
+        // The commits of finished writes usually leave with the caller's next requests. A caller
+        // that goes on to wait is sent back here by `timeout`.
+        if !self.logic.has_completions() {
+            self.transport.flush(self.logic.links());
+        }
+        Ok(())
+    }
+
+    /// Takes a finished request. Until then it counts as in flight.
+    #[inline]
+    pub fn next_completion(&mut self) -> Option<Completion> {
+        self.logic.next_completion()
+    }
+
+    /// How long the next turn may be put off if no event comes.
+    pub fn timeout(&mut self) -> Duration {
+        let links = self.logic.links();
+        match self.transport.has_input(links) || links.has_output() {
+            true => Duration::ZERO,
+            false => (self.logic.wake_at() - world::now().steady).min(Duration::from_secs(3600)),
+        }
+    }
+
+    pub(crate) fn waker(&self) -> Arc<mio::Waker> {
+        self.transport.waker()
+    }
+}
+
+impl Drop for Core {
+    fn drop(&mut self) {
+        // Without their commits the bricks would have to ask each other.
+        self.transport.flush(self.logic.links());
+    }
+}
+
+impl Source for Core {
+    fn register(&mut self, registry: &Registry, token: Token, on: Interest) -> io::Result<()> {
+        SourceFd(&self.transport.as_raw_fd()).register(registry, token, on)
+    }
+
+    fn reregister(&mut self, registry: &Registry, token: Token, on: Interest) -> io::Result<()> {
+        SourceFd(&self.transport.as_raw_fd()).reregister(registry, token, on)
+    }
+
+    fn deregister(&mut self, registry: &Registry) -> io::Result<()> {
+        SourceFd(&self.transport.as_raw_fd()).deregister(registry)
+    }
+}

@@ -1,0 +1,40 @@
+//! What can go wrong, sorted by the caller's next move.
+
+/// Why a request did not succeed.
+///
+/// Only after [`Error::OutcomeUnknown`] may the request have taken effect.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The request or the configuration is wrong. Repeating it will not help.
+    #[error("{0}")]
+    Invalid(String),
+    /// No table has this name.
+    #[error("there is no table named {0:?}")]
+    NoSuchTable(String),
+    /// A table has this name already.
+    #[error("a table named {0:?} exists already")]
+    TableExists(String),
+    /// The handle's table is gone. A later table of the same name is another table: open it anew.
+    #[error("the table was destroyed")]
+    TableDestroyed,
+    /// A replica has no room for the write. Removes still work, and free space.
+    #[error("a replica's disk is full")]
+    DiskFull,
+    /// This client has reached its limit of requests in flight. Collect some, then try again.
+    #[error("too many requests are in flight")]
+    Overloaded,
+    /// The cluster could not be reached, or could not serve the request before the deadline.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The write may have been applied, or may yet be, or never. Read the key to find out.
+    #[error("outcome unknown: {0}")]
+    OutcomeUnknown(String),
+}
+
+impl Error {
+    /// Whether the request may have taken effect all the same.
+    pub fn is_outcome_unknown(&self) -> bool {
+        matches!(self, Self::OutcomeUnknown(_))
+    }
+}

@@ -1,0 +1,210 @@
+//! Requests about tables and the cluster. They go to any brick, which may refer them to the leader
+//! of the map authority.
+
+use std::time::Duration;
+
+use dds_maps::{BrickId, Moment, TableSpec};
+use dds_wire::LinkId;
+use dds_wire::admin::{AdminReply, AdminRequest};
+use dds_wire::message::{Message, Tag};
+use slab::Slab;
+
+use super::cluster::{Cluster, Obstacle};
+use super::outbox::{Outbox, Ticket};
+use crate::request::AdminKind;
+use crate::{Error, Response, Status, Table};
+
+/// A request is repeated elsewhere if its brick ignores pings this long,
+const TOO_SILENT: Duration = Duration::from_millis(250);
+/// or gives no reply for this long.
+const PATIENCE: Duration = Duration::from_secs(2);
+const RETRY_INTERVAL: Duration = Duration::from_millis(20);
+/// A status that names no leader is accepted after this long, which outlasts an election.
+const LEADERLESS_STATUS_AFTER: Duration = Duration::from_millis(1500);
+
+struct Errand {
+    ticket: Ticket,
+    tag: Tag,
+    kind: AdminKind,
+    started: Moment,
+    deadline: Moment,
+    asked: Option<(BrickId, LinkId)>,
+    retry_at: Moment,
+    referred_to: Option<BrickId>,
+    /// Copies of the request that may yet take effect.
+    unanswered: u32,
+}
+
+pub struct Admin {
+    errands: Slab<Errand>,
+    random: fastrand::Rng,
+}
+
+impl Errand {
+    /// Sends the request if that is due. Gives the result if it has one without a reply.
+    fn review(&mut self, cluster: &mut Cluster) -> Option<Result<Response, Error>> {
+        let now = cluster.now.steady;
+        if let Some(error) = cluster.hopeless(self.started) {
+            return Some(Err(error));
+        }
+        if now >= self.deadline {
+            let silent = self.asked.map(|(brick, _)| Obstacle::NoAnswer(brick));
+            let cause = cluster.explain(silent.unwrap_or(Obstacle::NoLeader));
+            let changes = matches!(self.kind, AdminKind::Create(_) | AdminKind::Destroy(_));
+            return Some(Err(match changes && self.unanswered > 0 {
+                true => Error::OutcomeUnknown(cause),
+                false => Error::Unavailable(cause),
+            }));
+        }
+        if let Some((brick, link)) = self.asked {
+            cluster.peers.expect(brick, &mut cluster.links, now);
+            if !cluster.links.is_alive(link) || cluster.peers.silence(brick, now) >= TOO_SILENT {
+                self.retry_at = now;
+            }
+        }
+        if now < self.retry_at {
+            return None;
+        }
+        let request = match &self.kind {
+            AdminKind::Connect => return cluster.any_brick().map(|_| Ok(Response::Done)),
+            AdminKind::Create(spec) => AdminRequest::Create(spec.clone()),
+            AdminKind::Open(name) => AdminRequest::Open(name.clone()),
+            AdminKind::Destroy(table) => AdminRequest::Destroy(table.id),
+            AdminKind::Tables => AdminRequest::Tables,
+            AdminKind::Status => AdminRequest::Report,
+        };
+        self.asked = self.choose_brick(cluster);
+        if let Some((_, link)) = self.asked {
+            cluster
+                .links
+                .send(link, &Message::Admin(self.tag, Box::new(request)));
+            self.unanswered += 1;
+            self.retry_at = now + PATIENCE;
+        }
+        None
+    }
+
+    fn choose_brick(&mut self, cluster: &mut Cluster) -> Option<(BrickId, LinkId)> {
+        let now = cluster.now.steady;
+        let Some(leader) = self.referred_to else {
+            return cluster.any_brick();
+        };
+        let link = cluster.peers.link(leader, &mut cluster.links, now);
+        let is_lost = cluster.peers.silence(leader, now) >= TOO_SILENT;
+        if link.is_some() || is_lost {
+            self.referred_to = None;
+        }
+        link.filter(|_| !is_lost).map(|link| (leader, link))
+    }
+
+    fn on_reply(
+        &mut self,
+        reply: AdminReply,
+        cluster: &mut Cluster,
+    ) -> Option<Result<Response, Error>> {
+        let (id, now) = (cluster.id()?, cluster.now.steady);
+        (self.asked, self.retry_at) = (None, now + RETRY_INTERVAL);
+        Some(match (reply, &self.kind) {
+            (AdminReply::Table(routes), AdminKind::Create(_) | AdminKind::Open(_)) => {
+                let table = Table::new(id, routes.table.clone());
+                cluster.learn(routes);
+                Ok(Response::Table(table))
+            }
+            (AdminReply::Destroyed, AdminKind::Destroy(table)) => {
+                cluster.forget(table.id);
+                Ok(Response::Done)
+            }
+            (AdminReply::Tables(mut tables), AdminKind::Tables) => {
+                tables.sort_by(|a, b| a.name.cmp(&b.name));
+                let tables = tables.into_iter().map(|info| Table::new(id, info));
+                Ok(Response::Tables(tables.collect()))
+            }
+            (AdminReply::Report(report), AdminKind::Status) => {
+                for (_, brick) in &report.maps.bricks {
+                    cluster.peers.learn(&brick.into(), &mut cluster.links);
+                }
+                let patience = LEADERLESS_STATUS_AFTER.min((self.deadline - self.started) / 2);
+                if report.leader.is_none() && now - self.started < patience {
+                    return None;
+                }
+                Ok(Response::Status(Box::new(Status::new(&report))))
+            }
+            (AdminReply::NoSuchTable, AdminKind::Open(name)) => {
+                Err(Error::NoSuchTable(name.clone()))
+            }
+            (AdminReply::TableExists, AdminKind::Create(spec)) => {
+                Err(Error::TableExists(spec.name.clone()))
+            }
+            (AdminReply::Invalid(why), _) => Err(Error::Invalid(why.to_string())),
+            (AdminReply::Elsewhere(leader), _) => {
+                self.unanswered = self.unanswered.saturating_sub(1);
+                if let Some(leader) = leader {
+                    cluster.peers.learn(&leader, &mut cluster.links);
+                    self.referred_to = Some(leader.id);
+                    self.retry_at = now;
+                }
+                return None;
+            }
+            _ => return None,
+        })
+    }
+}
+
+impl Admin {
+    pub fn new(random: fastrand::Rng) -> Self {
+        let errands = Slab::new();
+        Self { errands, random }
+    }
+
+    pub fn start(
+        &mut self,
+        ticket: Ticket,
+        mut kind: AdminKind,
+        deadline: Moment,
+        cluster: &mut Cluster,
+        outbox: &mut Outbox,
+    ) {
+        if let AdminKind::Create(TableSpec { name, .. }) | AdminKind::Open(name) = &kind
+            && let Err(why) = TableSpec::check_name(name)
+        {
+            return outbox.finish(ticket, Err(Error::Invalid(why.to_string())));
+        }
+        if let AdminKind::Create(spec) = &mut kind {
+            spec.seed = self.random.u64(..);
+        }
+        let slot = self.errands.vacant_key();
+        self.errands.insert(Errand {
+            ticket,
+            tag: cluster.new_tag(slot),
+            kind,
+            started: cluster.now.steady,
+            deadline,
+            asked: None,
+            retry_at: Moment(0),
+            referred_to: None,
+            unanswered: 0,
+        });
+        if let Some(result) = self.errands[slot].review(cluster) {
+            outbox.finish(self.errands.remove(slot).ticket, result);
+        }
+    }
+
+    pub fn on_reply(&mut self, tag: Tag, it: AdminReply, cluster: &mut Cluster, out: &mut Outbox) {
+        let slot = tag.slot as usize;
+        let errand = self
+            .errands
+            .get_mut(slot)
+            .filter(|errand| errand.tag == tag);
+        if let Some(result) = errand.and_then(|errand| errand.on_reply(it, cluster)) {
+            out.finish(self.errands.remove(slot).ticket, result);
+        }
+    }
+
+    pub fn sweep(&mut self, cluster: &mut Cluster, outbox: &mut Outbox) {
+        let errands = self.errands.iter_mut();
+        let finished = errands.filter_map(|(slot, errand)| Some((slot, errand.review(cluster)?)));
+        for (slot, result) in finished.collect::<Vec<_>>() {
+            outbox.finish(self.errands.remove(slot).ticket, result);
+        }
+    }
+}

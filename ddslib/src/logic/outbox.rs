@@ -1,0 +1,71 @@
+//! Counts the requests in flight, and holds their results until the caller takes them.
+
+use std::collections::VecDeque;
+
+use crate::{Completion, Config, Error, RequestId, Response};
+
+/// An admitted request. Finishing it is the only way to give its room back.
+#[must_use]
+pub struct Ticket {
+    id: RequestId,
+    bytes: usize,
+}
+
+pub struct Outbox {
+    completions: VecDeque<Completion>,
+    unfinished: usize,
+    bytes: usize,
+    max_in_flight: usize,
+}
+
+impl Outbox {
+    pub fn new(max_in_flight: usize) -> Self {
+        Self {
+            completions: VecDeque::new(),
+            unfinished: 0,
+            bytes: 0,
+            max_in_flight,
+        }
+    }
+
+    /// Admits a request of this size, or completes it with the reason why not.
+    #[inline]
+    pub fn admit(&mut self, id: RequestId, bytes: Result<usize, Error>) -> Option<Ticket> {
+        let has_room = |bytes: usize| {
+            self.unfinished + self.completions.len() < self.max_in_flight
+                && self.bytes + bytes <= Config::MAX_BYTES_IN_FLIGHT
+        };
+        let error = match bytes {
+            Ok(bytes) if has_room(bytes) => {
+                self.unfinished += 1;
+                self.bytes += bytes;
+                return Some(Ticket { id, bytes });
+            }
+            Ok(_) => Error::Overloaded,
+            Err(error) => error,
+        };
+        let result = Err(error);
+        self.completions.push_back(Completion { id, result });
+        None
+    }
+
+    #[inline]
+    pub fn finish(&mut self, Ticket { id, bytes }: Ticket, result: Result<Response, Error>) {
+        self.unfinished -= 1;
+        self.bytes -= bytes;
+        self.completions.push_back(Completion { id, result });
+    }
+
+    #[inline]
+    pub fn pop(&mut self) -> Option<Completion> {
+        self.completions.pop_front()
+    }
+
+    pub fn has_completions(&self) -> bool {
+        !self.completions.is_empty()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.unfinished == 0
+    }
+}

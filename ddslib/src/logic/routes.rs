@@ -1,0 +1,80 @@
+//! The library's copy of the DP and RG maps. It may be stale or have holes: bricks correct it.
+
+use dds_maps::{
+    Era, Group, GroupId, GroupRef, IdMap, Partition, Position, TableId, TableInfo, TableMap,
+};
+
+/// Where a key lives, as far as we know.
+#[derive(Clone, Copy)]
+pub struct Route<'a> {
+    pub id: GroupId,
+    pub group: &'a Group,
+    pub table: &'a TableInfo,
+}
+
+impl Route<'_> {
+    #[inline]
+    pub fn reference(&self) -> GroupRef {
+        GroupRef {
+            id: self.id,
+            epoch: self.group.epoch,
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Routes {
+    /// `None` marks a destroyed table.
+    tables: IdMap<TableId, Option<TableMap>>,
+    pub era: Era,
+}
+
+impl Routes {
+    #[inline]
+    pub fn find(&self, table: TableId, position: Position) -> Option<Route<'_>> {
+        let map = self.tables.get(&table)?.as_ref()?;
+        let (partition, group) = map.groups.locate(position);
+        (!group.members.is_empty()).then_some(Route {
+            id: GroupId { table, partition },
+            group,
+            table: &map.info,
+        })
+    }
+
+    /// The partition, or the hole, in which `position` lies.
+    pub fn partition_at(&self, table: TableId, position: Position) -> Partition {
+        let map = self.tables.get(&table).and_then(Option::as_ref);
+        map.map_or(Partition::ROOT, |map| map.groups.locate(position).0)
+    }
+
+    pub fn is_destroyed(&self, table: TableId) -> bool {
+        matches!(self.tables.get(&table), Some(None))
+    }
+
+    pub fn forget(&mut self, table: TableId) {
+        self.tables.insert(table, None);
+    }
+
+    /// Takes over whatever is newer, and says whether anything was.
+    pub fn learn(&mut self, routes: dds_wire::message::Routes) -> bool {
+        self.era = self.era.max(routes.era);
+        let entry = self.tables.entry(routes.table.id).or_insert_with(|| {
+            Some(TableMap {
+                info: routes.table.clone(),
+                groups: Default::default(),
+            })
+        });
+        let Some(map) = entry else { return false };
+        let mut learnt = routes.table.changed > map.info.changed;
+        if learnt {
+            map.info = routes.table;
+        }
+        for (partition, group) in routes.groups {
+            if group.epoch > map.groups.locate(partition.first()).1.epoch {
+                map.groups.install(partition, group);
+                learnt = true;
+            }
+        }
+        learnt
+    }
+}

@@ -1,0 +1,61 @@
+//! Tells a group which outcomes it may forget (R11).
+//!
+//! An outcome is needed as long as a member may still hold the write, or we are still asking about
+//! it. Members report the first in their votes; this keeps track of the second. Each group has its
+//! own stream, so one that is stuck holds back no other.
+
+use std::collections::VecDeque;
+
+/// Our attempts in one group.
+#[derive(Default)]
+pub struct Stream {
+    /// Sequence numbers from the oldest open attempt on, each with whether it is still open.
+    attempts: VecDeque<(u64, bool)>,
+    /// All members of some epoch have settled everything below this, on disk.
+    settled_below: u64,
+}
+
+impl Stream {
+    /// Opens attempt `sequence`, and gives the sequence number below which all may be forgotten.
+    #[inline]
+    pub fn open(&mut self, sequence: u64) -> u64 {
+        self.attempts.push_back((sequence, true));
+        self.settled_below.min(self.attempts[0].0)
+    }
+
+    /// We will not ask about `sequence` again.
+    #[inline]
+    pub fn close(&mut self, sequence: u64) {
+        let at = match self.attempts.front() {
+            Some(&(oldest, _)) if oldest == sequence => Ok(0),
+            _ => self.attempts.binary_search_by_key(&sequence, |open| open.0),
+        };
+        if let Ok(at) = at {
+            self.attempts[at].1 = false;
+        }
+        while self.attempts.pop_front_if(|(_, open)| !*open).is_some() {}
+    }
+
+    /// Every member has voted on one prepare, and this is the least that they reported.
+    #[inline]
+    pub fn all_settled_below(&mut self, sequence: u64) {
+        self.settled_below = self.settled_below.max(sequence);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn forgetting_waits_for_the_members_and_for_our_own_asks() {
+        let mut stream = Stream::default();
+        assert_eq!([1, 2, 3].map(|sequence| stream.open(sequence)), [0; 3]);
+        stream.all_settled_below(4);
+        stream.close(1);
+        stream.close(3);
+        assert_eq!(stream.open(7), 2);
+        stream.close(2);
+        assert_eq!(stream.open(8), 4);
+    }
+}

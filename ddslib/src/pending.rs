@@ -1,0 +1,102 @@
+//! A result to come, which can be waited for or awaited.
+
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::Thread;
+
+use crate::worker::{Destination, Worker};
+use crate::{Error, Request, Response};
+
+#[derive(Default)]
+pub(crate) struct Promise(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    result: Option<Result<Response, Error>>,
+    waker: Option<Waker>,
+}
+
+impl Promise {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn fulfil(&self, result: Result<Response, Error>) {
+        let mut state = self.state();
+        state.result = Some(result);
+        let waker = state.waker.take();
+        drop(state);
+        waker.into_iter().for_each(Waker::wake);
+    }
+}
+
+/// A request that is already on its way. [`wait`](Self::wait) for it, or `.await` it on any executor.
+/// Dropping it does not cancel the request.
+///
+/// ```
+/// # let cluster = dds_brick::ScratchCluster::start(1)?;
+/// # let client = ddslib::Client::connect(cluster.address())?;
+/// # let visits = client.create("visits", ddslib::TableOptions::new()).wait()?;
+/// futures_lite::future::block_on(async {
+///     // Both are in flight before either is awaited.
+///     let first = client.put(&visits, 1, "home");
+///     let second = client.put(&visits, 2, "about");
+///     first.await?;
+///     second.await?;
+///     assert_eq!(client.get(&visits, 2).await?.unwrap().value, "about");
+///     Ok::<(), ddslib::Error>(())
+/// })?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use = "the request is under way, but only its result says whether it took effect"]
+pub struct Pending<T> {
+    promise: Arc<Promise>,
+    extract: fn(Response) -> T,
+    /// The request outlives the client that it came from.
+    _worker: Arc<Worker>,
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+impl<T> Pending<T> {
+    pub(crate) fn new(worker: &Arc<Worker>, request: Request, extract: fn(Response) -> T) -> Self {
+        let promise = Arc::<Promise>::default();
+        worker.submit(request, Destination::Pending(Arc::clone(&promise)));
+        Self {
+            promise,
+            extract,
+            _worker: Arc::clone(worker),
+        }
+    }
+
+    /// Blocks this thread until the result is there, which is by the client's deadline.
+    pub fn wait(mut self) -> Result<T, Error> {
+        let waker = Waker::from(Arc::new(Unpark(std::thread::current())));
+        loop {
+            match Pin::new(&mut self).poll(&mut Context::from_waker(&waker)) {
+                Poll::Ready(result) => return result,
+                Poll::Pending => std::thread::park(),
+            }
+        }
+    }
+}
+
+impl<T> Future for Pending<T> {
+    type Output = Result<T, Error>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut state = self.promise.state();
+        if let Some(result) = state.result.take() {
+            return Poll::Ready(result.map(self.extract));
+        }
+        state.waker = Some(context.waker().clone());
+        Poll::Pending
+    }
+}

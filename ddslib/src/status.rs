@@ -1,0 +1,289 @@
+//! The state of a cluster, in the terms an operator thinks in.
+
+use std::collections::BTreeMap;
+
+use dds_maps::{BrickId, ClusterMap, Group, TableInfo};
+use dds_wire::admin::{BrickReport, ClusterReport, Condition};
+
+use crate::Table;
+
+/// The state of a cluster.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// The cluster's id.
+    pub cluster: String,
+    /// The address of the brick that leads the map authority. With none, the rest is one brick's
+    /// last knowledge.
+    pub leader: Option<String>,
+    /// All partitions are at full strength on healthy bricks, and nothing is moving.
+    pub settled: bool,
+    /// What is degraded and what is being done about it, a sentence each.
+    pub problems: Vec<String>,
+    /// The bricks, by address.
+    pub bricks: Vec<BrickStatus>,
+    /// The tables, by name.
+    pub tables: Vec<TableStatus>,
+}
+
+/// The state of one brick. The figures are those of its last heartbeat.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct BrickStatus {
+    /// The brick's id.
+    pub id: String,
+    /// Where it listens.
+    pub address: String,
+    /// How it is doing.
+    pub state: BrickState,
+    /// It votes in the map authority.
+    pub voter: bool,
+    /// Keys present, over all its replicas.
+    pub keys: u64,
+    /// Bytes of the records that are current.
+    pub live_bytes: u64,
+    /// Bytes of its log.
+    pub disk_bytes: u64,
+    /// Writes that it holds undecided, each locking a key.
+    pub held_writes: u64,
+}
+
+/// How a brick is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BrickState {
+    /// Serving.
+    Up,
+    /// Its heartbeats are late.
+    Silent,
+    /// Nobody hears from it.
+    Down,
+    /// Its peers cannot reach it.
+    CutOff,
+    /// Its disk does not answer.
+    DiskHung,
+    /// It is shutting down.
+    Stopping,
+    /// The map authority has no leader to tell.
+    Unknown,
+}
+
+impl std::fmt::Display for BrickState {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Up => "up",
+            Self::Silent => "silent",
+            Self::Down => "down",
+            Self::CutOff => "cut-off",
+            Self::DiskHung => "disk-hung",
+            Self::Stopping => "stopping",
+            Self::Unknown => "unknown",
+        })
+    }
+}
+
+/// The state of one table.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct TableStatus {
+    /// The table.
+    pub table: Table,
+    /// Its partitions, in scan order.
+    pub partitions: Vec<PartitionStatus>,
+}
+
+/// The state of one partition.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PartitionStatus {
+    /// The low bits that its keys' hashes share, or `root` if it is the whole table.
+    pub name: String,
+    /// Grows with every change of its replicas.
+    pub epoch: u64,
+    /// The addresses of its replicas.
+    pub members: Vec<String>,
+    /// The address of a brick that is copying it.
+    pub joiner: Option<String>,
+    /// It has all its replicas, and they are healthy.
+    pub whole: bool,
+}
+
+struct View<'a> {
+    report: &'a ClusterReport,
+    map: ClusterMap,
+    reports: BTreeMap<BrickId, &'a BrickReport>,
+}
+
+impl View<'_> {
+    fn address(&self, brick: BrickId) -> String {
+        (self.map.brick(brick)).map_or_else(|| brick.to_string(), |info| info.address.clone())
+    }
+
+    fn state(&self, brick: BrickId) -> BrickState {
+        match self.reports.get(&brick).map(|report| report.condition) {
+            Some(Condition::Up) => BrickState::Up,
+            Some(Condition::Silent) => BrickState::Silent,
+            Some(Condition::Down) => BrickState::Down,
+            Some(Condition::CutOff) => BrickState::CutOff,
+            Some(Condition::DiskHung) => BrickState::DiskHung,
+            Some(Condition::Stopping) => BrickState::Stopping,
+            None => BrickState::Unknown,
+        }
+    }
+
+    fn bricks(&self) -> Vec<BrickStatus> {
+        let bricks = self.map.bricks().map(|info| {
+            let usage = self.reports.get(&info.id).map(|report| report.usage);
+            let usage = usage.unwrap_or_default();
+            BrickStatus {
+                id: info.id.to_string(),
+                address: info.address.clone(),
+                state: self.state(info.id),
+                voter: self.report.voters.contains(&info.id),
+                keys: usage.keys,
+                live_bytes: usage.live_bytes,
+                disk_bytes: usage.disk_bytes,
+                held_writes: usage.held_writes,
+            }
+        });
+        let mut bricks: Vec<_> = bricks.collect();
+        bricks.sort_by(|a, b| a.address.cmp(&b.address));
+        bricks
+    }
+
+    fn brick_problems(&self, report: &BrickReport) -> impl Iterator<Item = String> {
+        let seconds = report.silent_millis / 1000;
+        let condition = match report.condition {
+            Condition::Up => None,
+            Condition::Silent => Some("is late with its heartbeats".into()),
+            Condition::Down => Some(format!("has been down for {seconds} s")),
+            Condition::CutOff => Some("cannot be reached by its peers".into()),
+            Condition::DiskHung => Some("has a disk that does not answer".into()),
+            Condition::Stopping => Some("is shutting down".into()),
+        };
+        let full = "has a full disk: it refuses puts until keys are removed or space is freed";
+        let damaged = report.usage.damaged_records;
+        let problems = [
+            condition,
+            report.usage.disk_full.then(|| full.into()),
+            (damaged > 0).then(|| {
+                format!("has {damaged} damaged records, which it fetches from any intact replica")
+            }),
+        ];
+        let address = self.address(report.id);
+        (problems.into_iter().flatten()).map(move |problem| format!("Brick {address} {problem}."))
+    }
+
+    /// What is wrong with a group and what will happen, if anything is wrong.
+    fn trouble(&self, table: &TableInfo, group: &Group) -> Option<String> {
+        let intact = (group.members.iter()).filter(|member| self.map.is_intact(member, table));
+        let is_up = |brick| matches!(self.state(brick), BrickState::Up | BrickState::Unknown);
+        let sound = intact.clone().filter(|member| is_up(member.brick)).count();
+        let members = group.members.len();
+        let leaving = group.members.iter().any(|member| member.leaving);
+        let next_step = if sound == 0 && intact.count() > 0 {
+            "unavailable until a replica that has all the data returns".into()
+        } else if sound == 0 {
+            "unavailable until all replicas are up and one of them is undamaged".into()
+        } else if sound < members || leaving {
+            "a replica that failed or may have lost data is being removed".into()
+        } else if group.joiner.is_some() {
+            "copying to a new replica".into()
+        } else if members >= usize::from(table.replicas) {
+            return None;
+        } else if (self.map.bricks()).all(|b| group.member(b.id).is_some() || !is_up(b.id)) {
+            "waiting for a brick to return or to be added".into()
+        } else {
+            let seconds = self.report.rebuild_after_millis / 1000;
+            format!("rebuilt elsewhere unless the missing brick returns within {seconds} s")
+        };
+        let refusing = match sound > 0 && members < usize::from(table.min_copies) {
+            true => ", too few to take writes",
+            false => "",
+        };
+        let replicas = table.replicas;
+        Some(format!(
+            "{sound} of {replicas} replicas{refusing}: {next_step}"
+        ))
+    }
+
+    fn tables(&self, problems: &mut Vec<String>) -> Vec<TableStatus> {
+        let mut tables: Vec<_> = self.map.tables().collect();
+        tables.sort_by_key(|table| &table.info.name);
+        let tables = tables.into_iter().map(|table| {
+            let mut troubles = BTreeMap::<String, usize>::new();
+            let partitions = table.groups.iter().map(|(partition, group)| {
+                let trouble = self.trouble(&table.info, group);
+                let whole = trouble.is_none();
+                trouble
+                    .into_iter()
+                    .for_each(|t| *troubles.entry(t).or_default() += 1);
+                PartitionStatus {
+                    name: partition.to_string(),
+                    epoch: group.epoch.0,
+                    members: group.bricks().map(|brick| self.address(brick)).collect(),
+                    joiner: group.joiner.map(|joiner| self.address(joiner.brick)),
+                    whole,
+                }
+            });
+            let partitions: Vec<_> = partitions.collect();
+            let (name, all) = (&table.info.name, partitions.len());
+            problems.extend(troubles.into_iter().map(|(trouble, count)| {
+                format!("Table {name:?}: {count} of {all} partitions at {trouble}.")
+            }));
+            let table = Table::new(self.report.cluster, table.info.clone());
+            TableStatus { table, partitions }
+        });
+        tables.collect()
+    }
+}
+
+impl Status {
+    pub(crate) fn new(report: &ClusterReport) -> Self {
+        let mut map = ClusterMap::default();
+        map.apply(report.maps.clone());
+        let reports = report
+            .bricks
+            .iter()
+            .map(|brick| (brick.id, brick))
+            .collect();
+        let view = View {
+            report,
+            map,
+            reports,
+        };
+
+        let mut problems = Vec::new();
+        if report.leader.is_none() {
+            problems.push(
+                "The map authority has no leader: most of its voters are down or cut off. \
+                 Partitions whose replicas are all up keep serving; nothing is repaired until it \
+                 has one."
+                    .into(),
+            );
+        }
+        problems.extend(
+            report
+                .bricks
+                .iter()
+                .flat_map(|brick| view.brick_problems(brick)),
+        );
+        let tables = view.tables(&mut problems);
+        let at_rest = |brick: &BrickReport| {
+            brick.condition != Condition::Up
+                || (brick.up_to_date && brick.usage.damaged_records == 0)
+        };
+        let mut partitions = tables.iter().flat_map(|table| &table.partitions);
+        Self {
+            cluster: report.cluster.to_string(),
+            leader: report.leader.map(|leader| view.address(leader)),
+            settled: report.leader.is_some()
+                && !report.voters_changing
+                && report.bricks.iter().all(at_rest)
+                && partitions.all(|partition| partition.whole),
+            problems,
+            bricks: view.bricks(),
+            tables,
+        }
+    }
+}

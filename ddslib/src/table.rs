@@ -1,0 +1,108 @@
+//! Handles of tables, and the options for creating one.
+
+use std::sync::Arc;
+
+use dds_maps::{ClusterId, Durability, TableId, TableInfo, TableSpec};
+
+/// A table that existed when this handle was made. Cheap to clone, and good with any client of the
+/// same cluster.
+#[derive(Clone, Debug)]
+pub struct Table {
+    cluster: ClusterId,
+    info: Arc<TableInfo>,
+}
+
+/// What a request keeps of a [`Table`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TableRef {
+    pub cluster: ClusterId,
+    pub id: TableId,
+    pub seed: u64,
+}
+
+impl Table {
+    pub(crate) fn new(cluster: ClusterId, info: TableInfo) -> Self {
+        let info = Arc::new(info);
+        Self { cluster, info }
+    }
+
+    #[inline]
+    pub(crate) fn reference(&self) -> TableRef {
+        TableRef {
+            cluster: self.cluster,
+            id: self.info.id,
+            seed: self.info.seed,
+        }
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.info.name
+    }
+
+    /// How many bricks hold each key when all is well.
+    pub fn replicas(&self) -> u8 {
+        self.info.replicas
+    }
+
+    /// A partition with fewer replicas than this refuses writes.
+    pub fn min_copies(&self) -> u8 {
+        self.info.min_copies
+    }
+
+    /// What an acknowledged write survives.
+    pub fn durability(&self) -> Durability {
+        self.info.durability
+    }
+}
+
+/// Handles are equal if they name the same table, which a table created anew under its name is not.
+impl PartialEq for Table {
+    fn eq(&self, other: &Self) -> bool {
+        (self.cluster, self.info.id) == (other.cluster, other.info.id)
+    }
+}
+
+impl Eq for Table {}
+
+/// The settings of a new table.
+#[derive(Clone, Debug, Default)]
+pub struct TableOptions(pub(crate) TableSpec);
+
+impl TableOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How many bricks hold each key, from 1 to 7. The default is 3, or the number of bricks if that
+    /// is smaller.
+    #[must_use]
+    pub fn replicas(mut self, replicas: u8) -> Self {
+        self.0.replicas = Some(replicas);
+        self
+    }
+
+    /// A partition with fewer replicas than this refuses writes. The default is one less than
+    /// `replicas`, and at least 1.
+    #[must_use]
+    pub fn min_copies(mut self, copies: u8) -> Self {
+        self.0.min_copies = Some(copies);
+        self
+    }
+
+    /// How many partitions the table starts with, up to 4,096. The default is four per brick,
+    /// rounded up to a power of two.
+    #[must_use]
+    pub fn partitions(mut self, partitions: u32) -> Self {
+        self.0.partitions = Some(partitions);
+        self
+    }
+
+    /// What an acknowledged write survives. The default is [`Durability::Sync`].
+    #[must_use]
+    pub fn durability(mut self, durability: Durability) -> Self {
+        self.0.durability = durability;
+        self
+    }
+}
