@@ -1,1 +1,49 @@
-//! The storage node of Ninja DDS.
+//! The storage node of Ninja DDS: one thread, one event loop, one log.
+//!
+//! [`Brick`] is the logic, and touches nothing. [`Server`] runs it on sockets and files; the simulator
+//! runs the same code on fakes.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `brick`, `dispatch` | The turn of the loop, and which stage gets which message |
+//! | `replicas` | Admission: is this brick a member, in that epoch, and intact? |
+//! | `commit` | Locks, votes, outcomes, and settling writes in doubt |
+//! | `reads` | Gets and scans |
+//! | `store` | The log, its index, the cache, compaction and replay |
+//! | `recovery` | Copying a partition to a joiner |
+//! | `membership` | Identity, the copy of the maps, heartbeats and the read lease |
+//! | `authority` | The Raft group that changes the maps, and its leader's judgement |
+//! | `start`, `ending` | From the directory to the first turn, and from the last turn to the exit |
+//! | `disk`, `net`, `driver` | The way out to files and sockets |
+//!
+//! This crate is internal to Ninja DDS. Programs use `ddslib`.
+
+mod authority;
+mod brick;
+mod commit;
+mod config;
+mod disk;
+mod dispatch;
+mod driver;
+mod ending;
+mod fatal;
+mod inspect;
+mod local;
+mod membership;
+mod net;
+mod peer;
+mod reads;
+mod recovery;
+mod replicas;
+mod start;
+mod store;
+
+pub use brick::Brick;
+pub use config::{Config, Tuning};
+pub use disk::{DiskError, DiskJob, DiskOp, Document, FileId, Files};
+#[cfg(feature = "scratch")]
+pub use driver::ScratchCluster;
+pub use driver::{Server, Stopper, belongs_to_cluster};
+pub use fatal::Fatal;
+pub use inspect::Inspection;
+pub use membership::Host;

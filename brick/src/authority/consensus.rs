@@ -1,0 +1,354 @@
+//! Runs the `raft` crate on a brick's links and disk. No message leaves before the state that it
+//! depends on is saved.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use dds_maps::{BrickId, ClusterMap, IdMap, MapUpdate, Moment, VoterId};
+use dds_wire::codec;
+use raft::eraftpb::{self, MessageType};
+use raft::{RawNode, SnapshotStatus, StateRole};
+
+use super::encoding::{RaftMessage, VoterChange, voter_change};
+use super::storage::{Storage, VoterState};
+use crate::disk::twin::{Edition, Twin};
+use crate::local::Local;
+use crate::peer::PeerMessage;
+
+const TICK: Duration = Duration::from_millis(25);
+const HEARTBEAT_TICKS: usize = 2;
+const ELECTION_TICKS: std::ops::Range<usize> = 16..28;
+/// Messages from other voters are dropped while this many of ours wait for the disk.
+const MAX_WAITING_MESSAGES: usize = 256;
+
+/// What has come of driving the node.
+pub enum Outcome {
+    Applied(MapUpdate),
+    /// A quorum has confirmed the leadership since [`Consensus::confirm`] was given this number.
+    Confirmed(u64),
+}
+
+/// One `Ready` whose state is not yet on disk.
+struct Unsaved {
+    needs: Edition,
+    number: u64,
+    messages: Vec<eraftpb::Message>,
+}
+
+pub struct Consensus {
+    pub voter: VoterId,
+    node: RawNode<Storage>,
+    pub twin: Twin,
+    /// The edition with the latest entries or vote, and the one with the latest vote.
+    needed: Edition,
+    needed_to_lead: Edition,
+    unsaved: VecDeque<Unsaved>,
+    /// Confirmations, each waiting for the index that was committed when it was asked for.
+    confirmations: VecDeque<(u64, u64)>,
+    /// Voters that our maps may not have yet.
+    senders: IdMap<VoterId, BrickId>,
+    next_tick: Moment,
+    election_ticks: usize,
+    random: fastrand::Rng,
+}
+
+fn start_node(state: VoterState) -> raft::Result<RawNode<Storage>> {
+    let (id, storage) = (state.voter.0, Storage::load(state));
+    let config = raft::Config {
+        id,
+        applied: storage.applied.0,
+        heartbeat_tick: HEARTBEAT_TICKS,
+        election_tick: ELECTION_TICKS.start,
+        min_election_tick: ELECTION_TICKS.start,
+        max_election_tick: ELECTION_TICKS.end,
+        check_quorum: true,
+        pre_vote: true,
+        max_size_per_msg: 1 << 20,
+        ..raft::Config::default()
+    };
+    RawNode::new(
+        &config,
+        storage,
+        &slog::Logger::root(slog::Discard, slog::o!()),
+    )
+}
+
+impl Consensus {
+    /// `state` is on disk.
+    pub fn new(state: VoterState, twin: Twin, random: fastrand::Rng) -> raft::Result<Self> {
+        Ok(Self {
+            voter: state.voter,
+            node: start_node(state)?,
+            twin,
+            needed: Edition::default(),
+            needed_to_lead: Edition::default(),
+            unsaved: VecDeque::new(),
+            confirmations: VecDeque::new(),
+            senders: IdMap::default(),
+            next_tick: Moment(0),
+            election_ticks: ELECTION_TICKS.start,
+            random,
+        })
+    }
+
+    /// Starts over from `state`, which is yet to be saved.
+    pub fn replace(&mut self, state: VoterState) {
+        self.node = start_node(state).expect("a founder's state is sound");
+        self.needed = self.twin.touch();
+    }
+
+    pub fn map(&self) -> &ClusterMap {
+        &self.node.store().map
+    }
+
+    pub fn term(&self) -> u64 {
+        self.node.raft.term
+    }
+
+    pub fn voters(&self) -> impl ExactSizeIterator<Item = VoterId> + Clone + '_ {
+        self.node
+            .store()
+            .members
+            .voters
+            .iter()
+            .copied()
+            .map(VoterId)
+    }
+
+    pub fn learners(&self) -> impl Iterator<Item = VoterId> + '_ {
+        self.node
+            .store()
+            .members
+            .learners
+            .iter()
+            .copied()
+            .map(VoterId)
+    }
+
+    /// Whether this voter leads, and has applied all that its predecessors committed.
+    pub fn is_leading(&self) -> bool {
+        self.node.raft.state == StateRole::Leader && self.node.store().applied.1 == self.term()
+    }
+
+    pub fn brick_of(&self, voter: VoterId) -> Option<BrickId> {
+        let known = self.map().bricks().find(|brick| brick.voter == voter);
+        known
+            .map(|brick| brick.id)
+            .or(self.senders.get(&voter).copied())
+    }
+
+    /// The leader that this voter follows or is, with its term.
+    pub fn leader(&self) -> Option<(u64, BrickId)> {
+        let leader = Some(self.node.raft.leader_id).filter(|&id| id != raft::INVALID_ID)?;
+        Some((self.term(), self.brick_of(VoterId(leader))?))
+    }
+
+    pub fn is_caught_up(&self, voter: VoterId) -> bool {
+        let progress = self.node.raft.prs().get(voter.0);
+        progress.is_some_and(|it| it.matched >= self.node.raft.raft_log.committed)
+    }
+
+    /// Whether a proposal would be taken, and no earlier one is still under way.
+    pub fn is_idle(&self) -> bool {
+        self.node.raft.lead_transferee.is_none()
+            && self.node.store().applied.0 == self.node.raft.raft_log.last_index()
+    }
+
+    /// Proposes `update`. Refused, it ends the term: whoever waits for it must hear that it is void.
+    pub fn propose(&mut self, update: &MapUpdate) {
+        if self
+            .node
+            .propose(Vec::new(), codec::encode(update))
+            .is_err()
+        {
+            self.step_down(self.term());
+        }
+    }
+
+    pub fn change_voters(&mut self, change: VoterChange) {
+        tracing::info!(?change, "changing the authority's voters");
+        // A dropped proposal is made again when it is still due.
+        let _ = self
+            .node
+            .propose_conf_change(codec::encode(&change), change.to_raft());
+    }
+
+    pub fn confirm(&mut self, number: u64) {
+        self.node.read_index(codec::encode(&(self.term(), number)));
+    }
+
+    /// Ends a term in which this voter leads, so that no term has two offices.
+    pub fn step_down(&mut self, term: u64) {
+        if self.term() == term && self.node.raft.state == StateRole::Leader {
+            self.node.raft.become_follower(term, raft::INVALID_ID);
+        }
+    }
+
+    pub fn hand_over(&mut self, to: VoterId) {
+        self.node.transfer_leader(to.0);
+    }
+
+    pub fn on_message(&mut self, from: BrickId, message: RaftMessage) {
+        let (sender, is_for_us) = (message.from, message.to == self.voter);
+        let message = message.into_raft(self.node.raft.raft_log.last_index());
+        let has_room = self.unsaved.len() < MAX_WAITING_MESSAGES;
+        if let Some(message) = message.filter(|it| is_for_us && has_room && self.keeps_commits(it))
+        {
+            self.senders.retain(|_, brick| *brick != from);
+            self.senders.insert(sender, from);
+            // The crate declines answers from voters that it has removed.
+            let _ = self.node.step(message);
+        }
+    }
+
+    /// No leader overwrites a committed entry, and the crate panics if one tries.
+    fn keeps_commits(&self, message: &eraftpb::Message) -> bool {
+        let log = &self.node.raft.raft_log;
+        message.index < log.committed || message.entries.iter().all(|it| it.index > log.committed)
+    }
+
+    /// When the next tick is due. A brick that neither votes nor learns needs none.
+    pub fn wake_at(&self) -> Moment {
+        let members = &self.node.store().members;
+        match members.voters.contains(&self.voter.0) {
+            true => self.next_tick,
+            false => Moment::NEVER,
+        }
+    }
+
+    /// At most one tick, however long we were away: a pause of ours is no reason for an election.
+    pub fn tick(&mut self, now: Moment) {
+        if now < self.next_tick {
+            return;
+        }
+        self.next_tick = now + TICK;
+        if self.node.raft.state == StateRole::Follower && self.voters().eq([self.voter]) {
+            let _ = self.node.campaign();
+        }
+        // The crate would draw its timeout from the operating system, and no run could be replayed.
+        if self.node.raft.election_elapsed == 0 {
+            self.election_ticks = self.random.usize(ELECTION_TICKS);
+        }
+        self.node
+            .raft
+            .set_randomized_election_timeout(self.election_ticks);
+        self.node.tick();
+    }
+
+    /// Saves, sends and applies whatever the node has ready.
+    pub fn drive(&mut self, local: &mut Local) -> Vec<Outcome> {
+        let mut outcomes = Vec::new();
+        loop {
+            while let Some(saved) = self.unsaved.pop_front_if(|it| self.twin.is_saved(it.needs)) {
+                self.node.on_persist_ready(saved.number);
+                self.send(saved.messages, local);
+            }
+            let applied = self.node.store().applied.0;
+            if applied <= self.node.raft.raft_log.persisted {
+                self.node.advance_apply_to(applied);
+            }
+            if !self.node.has_ready() {
+                break;
+            }
+            self.take_ready(&mut outcomes, local);
+        }
+        let applied = self.node.store().applied.0;
+        while let Some((_, number)) = self.confirmations.pop_front_if(|it| it.0 <= applied) {
+            outcomes.push(Outcome::Confirmed(number));
+        }
+        outcomes
+    }
+
+    pub fn flush(&mut self, local: &mut Local) {
+        if self.twin.wants_saving(local.now) {
+            self.twin
+                .save(&self.node.store().to_save(self.voter), &mut local.disk);
+        }
+    }
+
+    fn take_ready(&mut self, outcomes: &mut Vec<Outcome>, local: &mut Local) {
+        let mut ready = self.node.ready();
+        let storage = self.node.mut_store();
+        if let Ok(snapshot) = codec::decode(&ready.snapshot().data) {
+            storage.restore(snapshot);
+        }
+        storage.append(ready.take_entries());
+        let mut has_voted = false;
+        if let Some(new) = ready.hs() {
+            let old = std::mem::replace(&mut storage.hard_state, new.clone());
+            has_voted = (old.term, old.vote) != (new.term, new.vote);
+        }
+        for entry in ready.take_committed_entries() {
+            self.apply(&entry, outcomes);
+        }
+        if ready.must_sync() {
+            self.needed = self.twin.touch();
+        }
+        if has_voted {
+            self.needed_to_lead = self.needed;
+            self.confirmations.clear();
+        }
+        for state in ready.take_read_states() {
+            match codec::decode::<(u64, u64)>(&state.request_ctx) {
+                Ok((term, number)) if term == self.term() => {
+                    self.confirmations.push_back((state.index, number));
+                }
+                _ => {}
+            }
+        }
+        // A leader may send entries while it saves them, but not before its term is safe.
+        let mut messages = ready.take_messages();
+        if self.twin.is_saved(self.needed_to_lead) {
+            self.send(std::mem::take(&mut messages), local);
+        }
+        messages.append(&mut ready.take_persisted_messages());
+        let (needs, number) = (self.needed, ready.number());
+        self.unsaved.push_back(Unsaved {
+            needs,
+            number,
+            messages,
+        });
+        self.node.advance_append_async(ready);
+    }
+
+    fn apply(&mut self, entry: &eraftpb::Entry, outcomes: &mut Vec<Outcome>) {
+        if let Some(change) = voter_change(entry) {
+            if let Ok(members) = self.node.apply_conf_change(&change.to_raft()) {
+                self.node.mut_store().members = members;
+                self.twin.touch();
+            }
+        } else if let Ok(update) = codec::decode::<MapUpdate>(&entry.data) {
+            // An update is computed from the maps just before it, and void if those have changed.
+            let map = &mut self.node.mut_store().map;
+            if update.base == map.epoch && map.apply(update.clone()) {
+                outcomes.push(Outcome::Applied(update));
+            }
+        }
+        self.node.mut_store().mark_applied(entry);
+    }
+
+    fn send(&mut self, messages: Vec<eraftpb::Message>, local: &mut Local) {
+        for message in messages {
+            let brick = self.brick_of(VoterId(message.to));
+            let sent = (brick.zip(RaftMessage::from_raft(&message)))
+                .and_then(|(brick, ours)| local.net.tell(brick, &PeerMessage::Raft(ours)));
+            // Pinging replaces a link that a network fault has left dead.
+            let is_unheard = self
+                .node
+                .raft
+                .prs()
+                .get(message.to)
+                .is_none_or(|it| !it.recent_active);
+            brick
+                .into_iter()
+                .filter(|_| is_unheard)
+                .for_each(|it| local.net.expect(it));
+            if message.msg_type == MessageType::MsgSnapshot {
+                let status = sent.map_or(SnapshotStatus::Failure, |_| SnapshotStatus::Finish);
+                self.node.report_snapshot(message.to, status);
+            } else if sent.is_none() {
+                self.node.report_unreachable(message.to);
+            }
+        }
+    }
+}

@@ -1,0 +1,381 @@
+//! One term of office: answers heartbeats with leases, and proposes one change of the maps at a time.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use dds_maps::sabotage::{Rule, broken};
+use dds_maps::{BrickId, ClusterId, ClusterMap, Epoch, Era, Eras, MapUpdate, Moment};
+use dds_wire::LinkId;
+use dds_wire::admin::{AdminRequest, BrickReport, ClusterReport, Condition};
+
+use super::Periods;
+use super::consensus::Consensus;
+use super::healing::{Healer, View};
+use super::leases::Leases;
+use super::registry::{Registry, retire_replaced};
+use super::roster::Roster;
+use super::tables::{Caller, TableErrands};
+use super::voters::{self, Verdict};
+use crate::local::Local;
+use crate::peer::{Grant, Heartbeat, News, PeerMessage};
+
+const REVIEW_INTERVAL: Duration = Duration::from_millis(20);
+/// How often bricks that send no heartbeats are told who leads. A founder listens for these calls.
+const CALL_INTERVAL: Duration = Duration::from_millis(200);
+/// A new leader places no table until it has heard from everyone, or for this long.
+const SETTLING_IN: Duration = Duration::from_millis(400);
+
+/// A heartbeat that waits for a quorum to confirm that we still lead.
+struct Unanswered {
+    link: LinkId,
+    nonce: u64,
+    sent_at: u64,
+}
+
+pub struct Leader {
+    pub term: u64,
+    periods: Periods,
+    roster: Roster,
+    leases: Leases,
+    registry: Registry,
+    healer: Healer,
+    errands: TableErrands,
+    /// Heartbeats for the confirmation under way, and for the next.
+    confirming: Option<BTreeMap<BrickId, Unanswered>>,
+    unanswered: BTreeMap<BrickId, Unanswered>,
+    wants_confirmation: bool,
+    confirmed: u64,
+    since: Moment,
+    era_began: Moment,
+    next_review: Moment,
+    next_call: Moment,
+    /// No group needs anything, and nothing has changed since that was found.
+    is_calm: bool,
+    voters_changing: bool,
+}
+
+/// Builds a [`View`] from single fields, which leaves the leader's others free to change.
+macro_rules! view {
+    ($leader:ident, $map:expr, $local:ident) => {
+        View {
+            map: $map,
+            roster: &$leader.roster,
+            leases: &$leader.leases,
+            now: $local.now,
+            awake: $local.net.awake,
+            rebuild_after: $leader.periods.rebuild_after,
+        }
+    };
+}
+
+impl Leader {
+    pub fn new(consensus: &Consensus, periods: Periods, local: &Local) -> Self {
+        let (map, awake) = (consensus.map(), local.net.awake);
+        let mut roster = Roster::default();
+        roster.follow_maps(map, awake);
+        Self {
+            term: consensus.term(),
+            periods,
+            roster,
+            leases: Leases::new(map.lease_millis, local.now),
+            registry: Registry::default(),
+            healer: Healer::default(),
+            errands: TableErrands::default(),
+            confirming: None,
+            unanswered: BTreeMap::new(),
+            wants_confirmation: false,
+            confirmed: 0,
+            since: awake,
+            era_began: awake,
+            next_review: Moment(0),
+            next_call: Moment(0),
+            is_calm: false,
+            voters_changing: true,
+        }
+    }
+
+    pub fn resign(self, local: &mut Local) {
+        self.errands.abandon(&mut local.net.links);
+    }
+
+    fn news(&self, update: Option<MapUpdate>, local: &Local) -> PeerMessage<'static> {
+        let leader = Some((self.term, local.net.me));
+        PeerMessage::News(News {
+            leader,
+            update,
+            ..News::default()
+        })
+    }
+
+    pub fn on_heartbeat(
+        &mut self,
+        link: LinkId,
+        beat: Heartbeat,
+        map: &ClusterMap,
+        local: &mut Local,
+    ) {
+        let (id, nonce, sent_at) = (beat.info.id, beat.info.nonce, beat.sent_at);
+        if beat.received < map.epoch && local.net.links.backlog(link) == 0 {
+            local
+                .net
+                .reply(link, &self.news(Some(map.since(beat.received)), local));
+        }
+        if map.brick(id) == Some(&beat.info) {
+            let is_routine = beat.joins.is_empty()
+                && self.roster.is_up(id)
+                && (self.is_calm && self.errands.is_empty());
+            self.next_review = if is_routine {
+                self.next_review
+            } else {
+                Moment(0)
+            };
+            self.roster.on_heartbeat(beat, link, local.net.awake);
+            self.unanswered.insert(
+                id,
+                Unanswered {
+                    link,
+                    nonce,
+                    sent_at,
+                },
+            );
+            self.wants_confirmation = true;
+        } else if let Some(original) = self.registry.on_claim(&beat.info, &view!(self, map, local))
+        {
+            local
+                .net
+                .reply(link, &PeerMessage::Expelled(nonce, original));
+        } else {
+            self.next_review = Moment(0);
+            let (term, lease, suspects, dismissed) = (self.term, None, Vec::new(), beat.stopping);
+            let grant = Grant {
+                term,
+                nonce,
+                sent_at,
+                lease,
+                suspects,
+                dismissed,
+            };
+            local.net.reply(link, &PeerMessage::Grant(grant));
+        }
+    }
+
+    pub fn on_closed(&mut self, link: LinkId) {
+        self.roster.on_closed(link);
+    }
+
+    pub fn on_errand(&mut self, caller: Caller, request: AdminRequest, local: &mut Local) {
+        let confirmation = self.confirmed + 1 + u64::from(self.confirming.is_some());
+        self.errands
+            .push(confirmation, caller, request, &mut local.net.links);
+        self.wants_confirmation = true;
+    }
+
+    /// A quorum has followed us after these heartbeats were sent, so any later leader's wait for our
+    /// leases begins after they did.
+    pub fn on_confirmed(&mut self, number: u64, consensus: &Consensus, local: &mut Local) {
+        let Some(beats) = self.confirming.take_if(|_| number == self.confirmed + 1) else {
+            return;
+        };
+        self.confirmed = number;
+        if !self.errands.is_empty() {
+            self.next_review = Moment(0);
+        }
+        let map = consensus.map();
+        for (
+            brick,
+            Unanswered {
+                link,
+                nonce,
+                sent_at,
+            },
+        ) in beats
+        {
+            let lease = Some((self.leases.grant(brick, map.epoch, local.now), map.epoch));
+            let view = view!(self, map, local);
+            let mut its_groups = map
+                .groups()
+                .filter(|(.., group)| group.member(brick).is_some());
+            let dismissed = self.roster.condition(brick) == Condition::Stopping
+                && !its_groups.any(|(_, table, group)| view.can_spare_one(table, group))
+                && (brick != local.net.me || voters::successor(&view, consensus).is_none());
+            let (term, suspects) = (self.term, self.roster.suspects_for(brick));
+            let grant = Grant {
+                term,
+                nonce,
+                sent_at,
+                lease,
+                suspects,
+                dismissed,
+            };
+            local.net.reply(link, &PeerMessage::Grant(grant));
+        }
+    }
+
+    /// Pushes a committed update to every brick, so that nobody waits for a heartbeat's answer.
+    pub fn on_applied(&mut self, update: MapUpdate, map: &ClusterMap, local: &mut Local) {
+        log_changes(&update, map);
+        let news = self.news(Some(update), local);
+        for (_, link) in self
+            .roster
+            .iter()
+            .filter_map(|(_, follower)| follower.beat.as_ref())
+        {
+            local.net.reply(*link, &news);
+        }
+        self.roster.follow_maps(map, local.net.awake);
+        (self.is_calm, self.next_review) = (false, Moment(0));
+    }
+
+    pub fn wake_at(&self) -> Moment {
+        match self.wants_confirmation && self.confirming.is_none() {
+            true => Moment(0),
+            false => self.next_review,
+        }
+    }
+
+    pub fn act(&mut self, consensus: &mut Consensus, local: &mut Local) {
+        if self.confirming.is_none() && std::mem::take(&mut self.wants_confirmation) {
+            self.confirming = Some(std::mem::take(&mut self.unanswered));
+            consensus.confirm(self.confirmed + 1);
+        }
+        if local.now < self.next_review {
+            return;
+        }
+        self.next_review = local.now + REVIEW_INTERVAL;
+        self.is_calm &= !self.roster.review(consensus.map(), local.net.awake);
+        self.call_the_silent(local);
+        self.errands
+            .answer_due(&view!(self, consensus.map(), local), &mut local.net.links);
+        if !consensus.is_idle() {
+            return;
+        }
+        let view = view!(self, consensus.map(), local);
+        let successor = (self.roster.condition(local.net.me) == Condition::Stopping)
+            .then(|| voters::successor(&view, consensus));
+        let verdict = voters::review(&view, consensus);
+        self.voters_changing = !matches!(verdict, Verdict::Fine) || self.registry.has_claims();
+        if let Some(successor) = successor.flatten() {
+            consensus.hand_over(successor);
+        } else if let Some(update) = self.plan(consensus.map(), local) {
+            consensus.propose(&update);
+        } else if let Verdict::Change(change) = verdict {
+            consensus.change_voters(change);
+        }
+    }
+
+    fn call_the_silent(&mut self, local: &mut Local) {
+        let is_new = local.net.awake - self.since < CALL_INTERVAL;
+        if local.now >= self.next_call {
+            self.next_call = local.now
+                + if is_new {
+                    REVIEW_INTERVAL
+                } else {
+                    CALL_INTERVAL
+                };
+            let is_silent = |it| matches!(it, Condition::Silent | Condition::Down);
+            for (brick, _) in self.roster.iter().filter(|(_, it)| is_silent(it.condition)) {
+                local.net.tell(brick, &self.news(None, local));
+                local.net.expect(brick);
+            }
+        }
+    }
+
+    /// The next change of the maps, if any is due. Repairs go before tables.
+    fn plan(&mut self, map: &ClusterMap, local: &Local) -> Option<MapUpdate> {
+        let mut update = map.next_update();
+        let beats = self.roster.iter().filter_map(|(_, it)| it.beat());
+        let mut round_trips: Vec<_> = beats.map(|beat| beat.round_trip_millis).collect();
+        round_trips.sort_unstable();
+        if let Some(&median) = round_trips.get(round_trips.len().saturating_sub(1) / 2) {
+            let bound = self.leases.adjust(median, map.lease_millis, local.now);
+            update.lease_millis = bound.unwrap_or(map.lease_millis);
+        }
+        if local.net.awake - self.era_began >= self.periods.era {
+            self.era_began = local.net.awake;
+            update.eras = next_eras(map, &self.roster);
+        }
+        let view = view!(self, map, local);
+        self.registry.plan(&view, &mut update);
+        let mut benched = Vec::new();
+        if !self.is_calm {
+            let plan = self.healer.plan(&view, &mut update);
+            (self.is_calm, benched) = (plan.is_calm, plan.benched);
+        }
+        let knows_all = self.roster.iter().all(|(_, it)| it.beat.is_some());
+        let may_place = self.roster.iter().any(|(id, _)| self.roster.is_up(id))
+            && (knows_all || local.net.awake - self.since >= SETTLING_IN);
+        let update = Some(update).filter(|update| *update != map.next_update());
+        let update = update.or_else(|| retire_replaced(&view));
+        let update =
+            update.or_else(|| may_place.then(|| self.errands.plan(self.confirmed, &view))?);
+        benched
+            .into_iter()
+            .for_each(|(brick, until)| self.roster.bench(brick, until));
+        update
+    }
+
+    pub fn report(
+        &self,
+        cluster: ClusterId,
+        consensus: &Consensus,
+        local: &Local,
+    ) -> ClusterReport {
+        let map = consensus.map();
+        let bricks = self.roster.iter().map(|(id, follower)| BrickReport {
+            id,
+            condition: follower.condition,
+            up_to_date: self.roster.has_applied(id, map.epoch),
+            silent_millis: (local.net.awake - follower.heard_at).as_millis() as u64,
+            usage: follower.beat().map(|beat| beat.usage).unwrap_or_default(),
+        });
+        ClusterReport {
+            cluster,
+            leader: Some(local.net.me),
+            voters: consensus
+                .voters()
+                .filter_map(|it| consensus.brick_of(it))
+                .collect(),
+            voters_changing: self.voters_changing || !consensus.is_idle(),
+            maps: map.since(Epoch(0)),
+            bricks: bricks.collect(),
+            rebuild_after_millis: self.periods.rebuild_after.as_millis() as u64,
+        }
+    }
+}
+
+/// R11: the horizon stays behind the oldest write that any member may hold. An idle cluster stays in
+/// its era, and so leaves its disks alone.
+fn next_eras(map: &ClusterMap, roster: &Roster) -> Eras {
+    if !roster
+        .iter()
+        .any(|(_, it)| it.beat().is_some_and(|beat| beat.remembers))
+    {
+        return map.eras;
+    }
+    let members = map.groups().flat_map(|(.., group)| group.bricks());
+    let promises = members.map(|brick| roster.beat(brick).map_or(Era(0), |beat| beat.promise));
+    let promised = promises
+        .filter(|_| !broken(Rule::R11))
+        .fold(map.eras.oldest_accepted(), Era::min);
+    Eras {
+        current: map.eras.current.next(),
+        horizon: map
+            .eras
+            .horizon
+            .max(Era(promised.0.saturating_sub(Eras::GRACE))),
+    }
+}
+
+fn log_changes(update: &MapUpdate, map: &ClusterMap) {
+    for (_, brick) in &update.bricks {
+        tracing::info!(
+            brick = brick.address,
+            run = brick.run.0,
+            "a brick has started"
+        );
+    }
+    for (id, group) in &update.groups {
+        let table = map.table(id.table).map(|table| &table.info.name);
+        tracing::debug!(?table, partition = %id.partition, ?group, "a group has changed");
+    }
+}

@@ -1,0 +1,251 @@
+//! The map authority: the only place where the maps change. Reads and writes never pass through it.
+//!
+//! A few bricks vote in a Raft group (`consensus`) whose state is the [`dds_maps::ClusterMap`] and whose
+//! commands are [`dds_maps::MapUpdate`]s. All judgement is the `leader`'s: it watches the bricks
+//! (`roster`), grants read `leases`, and works out each update (`healing`, `registry`, `tables`,
+//! `voters`). So builds that judge differently still agree on the state.
+
+mod consensus;
+mod detector;
+mod encoding;
+mod healing;
+mod leader;
+mod leases;
+mod registry;
+mod roster;
+mod storage;
+mod tables;
+mod voters;
+
+use std::time::Duration;
+
+use dds_maps::{BrickId, BrickInfo, ClusterId, ClusterMap, Epoch, Moment, Position};
+use dds_wire::LinkId;
+use dds_wire::admin::{AdminReply, AdminRequest, ClusterReport};
+use dds_wire::message::Tag;
+
+use self::consensus::{Consensus, Outcome};
+pub use self::encoding::RaftMessage;
+use self::encoding::Snapshot;
+use self::leader::Leader;
+pub use self::storage::VoterState;
+use self::tables::Caller;
+use crate::disk::DiskError;
+use crate::disk::twin::Twin;
+use crate::local::{Local, routes};
+use crate::membership::Pulse;
+use crate::peer::Heartbeat;
+use crate::{Config, Fatal};
+
+/// With no leader for this long, a brick finds tables by name in its own maps, lease or not.
+const LEADERLESS_AFTER: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy)]
+struct Periods {
+    rebuild_after: Duration,
+    era: Duration,
+}
+
+pub struct Authority {
+    consensus: Consensus,
+    leader: Option<Leader>,
+    periods: Periods,
+    /// A brick that has no right to its id yet, or whose disk hangs, neither votes nor leads.
+    is_muted: bool,
+}
+
+impl Authority {
+    /// `state` is on disk.
+    pub fn new(
+        state: VoterState,
+        twin: Twin,
+        config: &Config,
+        random: fastrand::Rng,
+    ) -> Result<Self, Fatal> {
+        let consensus = Consensus::new(state, twin, random);
+        Ok(Self {
+            consensus: consensus
+                .map_err(|error| Fatal::System(format!("cannot start Raft: {error}")))?,
+            leader: None,
+            periods: Periods {
+                rebuild_after: config.rebuild_after,
+                era: config.tuning.era,
+            },
+            is_muted: true,
+        })
+    }
+
+    /// Becomes the only voter of a new cluster.
+    pub fn found(&mut self, me: &BrickInfo) {
+        let mut maps = ClusterMap::default().next_update();
+        maps.bricks.push((maps.epoch, me.clone()));
+        maps.lease_millis = leases::SHORTEST_MILLIS;
+        let (voters, learners) = (vec![me.voter.0], Vec::new());
+        let snapshot = Snapshot {
+            index: 1,
+            term: 1,
+            voters,
+            learners,
+            maps,
+        };
+        self.consensus
+            .replace(VoterState::starting_from(me.voter, snapshot));
+    }
+
+    pub fn is_saved(&self) -> bool {
+        self.consensus.twin.is_clean()
+    }
+
+    pub fn is_leading(&self) -> bool {
+        self.leader.is_some()
+    }
+
+    pub fn on_disk_done(
+        &mut self,
+        result: Result<(), DiskError>,
+        now: Moment,
+    ) -> Result<(), DiskError> {
+        self.consensus.twin.on_done(result, now)
+    }
+
+    pub fn on_raft(&mut self, from: BrickId, message: RaftMessage) {
+        if !self.is_muted {
+            self.consensus.on_message(from, message);
+        }
+    }
+
+    pub fn on_heartbeat(
+        &mut self,
+        link: LinkId,
+        beat: Heartbeat,
+        pulse: &Pulse,
+        local: &mut Local,
+    ) {
+        match &mut self.leader {
+            Some(leader) => leader.on_heartbeat(link, beat, self.consensus.map(), local),
+            None => pulse.answer(link, &beat, local),
+        }
+    }
+
+    pub fn on_closed(&mut self, link: LinkId) {
+        self.leader
+            .iter_mut()
+            .for_each(|leader| leader.on_closed(link));
+    }
+
+    pub fn on_request(
+        &mut self,
+        link: LinkId,
+        tag: Tag,
+        request: AdminRequest,
+        pulse: &Pulse,
+        local: &mut Local,
+    ) {
+        let (caller, map, awake) = (Caller { link, tag }, local.maps.active(), local.net.awake);
+        let leader = pulse
+            .live_leader(awake)
+            .filter(|&leader| leader != local.net.me);
+        let Some(cluster) = local.net.links.hello().cluster else {
+            return;
+        };
+        // Creation and destruction are answered only once every lease on earlier maps is over.
+        let is_current = local.lease.is_valid(local.now);
+        let reply = match (request, &mut self.leader) {
+            (AdminRequest::Open(name), _) => match map.table_named(&name) {
+                Some(table) if is_current || pulse.unanswered_for(awake) >= LEADERLESS_AFTER => {
+                    AdminReply::Table(routes(map, table, Position::MIN))
+                }
+                None if is_current => AdminReply::NoSuchTable,
+                _ => AdminReply::Elsewhere(None),
+            },
+            (AdminRequest::Tables, _) if is_current => {
+                AdminReply::Tables(map.tables().map(|table| table.info.clone()).collect())
+            }
+            (AdminRequest::Tables, _) => AdminReply::Elsewhere(None),
+            (AdminRequest::Report, Some(it)) => {
+                AdminReply::Report(it.report(cluster, &self.consensus, local))
+            }
+            (AdminRequest::Report, None) if leader.is_none() => {
+                AdminReply::Report(self.own_report(cluster, map))
+            }
+            (request, Some(leader)) => return leader.on_errand(caller, request, local),
+            (_, None) => {
+                AdminReply::Elsewhere(leader.and_then(|it| local.net.peers.contact(it)).cloned())
+            }
+        };
+        caller.answer(reply, &mut local.net.links);
+    }
+
+    fn own_report(&self, cluster: ClusterId, map: &ClusterMap) -> ClusterReport {
+        let voters = self
+            .consensus
+            .voters()
+            .filter_map(|it| self.consensus.brick_of(it));
+        ClusterReport {
+            cluster,
+            leader: None,
+            voters: voters.collect(),
+            voters_changing: false,
+            maps: map.since(Epoch(0)),
+            bricks: Vec::new(),
+            rebuild_after_millis: self.periods.rebuild_after.as_millis() as u64,
+        }
+    }
+
+    pub fn wake_at(&self) -> Moment {
+        let leader = self.leader.as_ref().map_or(Moment::NEVER, Leader::wake_at);
+        if self.is_muted {
+            Moment::NEVER
+        } else {
+            leader.min(self.consensus.wake_at())
+        }
+    }
+
+    pub fn flush(&mut self, is_muted: bool, pulse: &mut Pulse, local: &mut Local) {
+        self.is_muted = is_muted;
+        if !is_muted {
+            self.consensus.tick(local.now);
+            self.drive(local);
+            pulse.learn_leader(self.consensus.leader());
+        }
+        self.take_or_leave_office(local);
+        if let Some(leader) = &mut self.leader {
+            leader.act(&mut self.consensus, local);
+            self.drive(local);
+        }
+        self.consensus.flush(local);
+    }
+
+    fn take_or_leave_office(&mut self, local: &mut Local) {
+        let term = (self.consensus.is_leading() && !self.is_muted).then(|| self.consensus.term());
+        if let Some(leader) = self.leader.take_if(|leader| Some(leader.term) != term) {
+            tracing::info!(term = leader.term, "no longer leading the map authority");
+            self.consensus.step_down(leader.term);
+            leader.resign(local);
+        } else if term.is_some() && self.leader.is_none() {
+            tracing::info!(term, "leading the map authority");
+            self.leader = Some(Leader::new(&self.consensus, self.periods, local));
+        }
+    }
+
+    fn drive(&mut self, local: &mut Local) {
+        let outcomes = self.consensus.drive(local);
+        self.take_or_leave_office(local);
+        for outcome in outcomes {
+            match (outcome, &mut self.leader) {
+                (Outcome::Applied(update), Some(leader)) => {
+                    leader.on_applied(update, self.consensus.map(), local);
+                }
+                (Outcome::Confirmed(number), Some(leader)) => {
+                    leader.on_confirmed(number, &self.consensus, local);
+                }
+                (_, None) => {}
+            }
+        }
+        let map = self.consensus.map();
+        if map.epoch > local.maps.latest().epoch {
+            let update = map.since(local.maps.latest().epoch);
+            local.learn_maps(update);
+        }
+    }
+}

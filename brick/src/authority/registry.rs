@@ -1,0 +1,99 @@
+//! Admits each start of a brick into the maps, and turns away copies of a data directory.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use dds_maps::{BrickId, BrickInfo, MapUpdate, Moment};
+
+use super::healing::View;
+
+const MAX_BRICKS: usize = 4096;
+/// A brick may move to a new address once its old run has been silent this long.
+const OLD_RUN_SILENT: Duration = Duration::from_millis(800);
+/// If the old run goes on for this long instead, the newcomer is a copy.
+const OLD_RUN_PERSISTS: Duration = Duration::from_millis(1500);
+/// A brick that stops asking is no longer considered.
+const CLAIM_LASTS: Duration = Duration::from_secs(1);
+
+struct Claim {
+    info: BrickInfo,
+    first_at: Moment,
+    last_at: Moment,
+}
+
+#[derive(Default)]
+pub struct Registry {
+    claims: BTreeMap<BrickId, Claim>,
+}
+
+impl Registry {
+    /// Takes note of a run that the maps do not name. If it is a copy, gives the original's address.
+    pub fn on_claim(&mut self, info: &BrickInfo, view: &View<'_>) -> Option<String> {
+        let known = view.map.brick(info.id);
+        let original = || known.map(|known| known.address.clone());
+        if known.is_some_and(|known| info.run <= known.run) {
+            return original();
+        }
+        if self.claims.len() >= MAX_BRICKS || dds_wire::check_address(&info.address).is_err() {
+            return None;
+        }
+        let fresh = || Claim {
+            info: info.clone(),
+            first_at: view.awake,
+            last_at: view.awake,
+        };
+        let claim = self.claims.entry(info.id).or_insert_with(fresh);
+        if claim.info.run < info.run {
+            *claim = fresh();
+        }
+        if claim.info != *info {
+            return None;
+        }
+        claim.last_at = view.awake;
+        let old_run = view.roster.get(info.id).filter(|old| old.beat.is_some());
+        if old_run.is_some_and(|old| old.heard_at - claim.first_at >= OLD_RUN_PERSISTS) {
+            self.claims.remove(&info.id);
+            return original();
+        }
+        None
+    }
+
+    /// Adds the claims that can be granted to `update`.
+    pub fn plan(&mut self, view: &View<'_>, update: &mut MapUpdate) {
+        self.claims.retain(|&id, claim| {
+            view.awake - claim.last_at < CLAIM_LASTS
+                && view
+                    .map
+                    .brick(id)
+                    .is_none_or(|known| known.run < claim.info.run)
+        });
+        for Claim { info, .. } in self.claims.values() {
+            let is_granted = match view.map.brick(info.id).zip(view.roster.get(info.id)) {
+                // Two processes cannot listen at one address.
+                Some((known, old)) => {
+                    known.address == info.address || view.awake - old.heard_at >= OLD_RUN_SILENT
+                }
+                None => view.map.bricks().len() + update.bricks.len() < MAX_BRICKS,
+            };
+            if is_granted {
+                update.bricks.push((update.epoch, info.clone()));
+            }
+        }
+    }
+
+    pub fn has_claims(&self) -> bool {
+        !self.claims.is_empty()
+    }
+}
+
+/// An update that strikes off the bricks whose disks were replaced, once no group needs them.
+pub fn retire_replaced(view: &View<'_>) -> Option<MapUpdate> {
+    let bricks = view
+        .map
+        .bricks()
+        .map(|brick| brick.id)
+        .filter(|&id| view.is_replaced(id));
+    let is_unused = |&id: &BrickId| !view.map.groups().any(|(.., group)| group.involves(id));
+    let retired: Vec<_> = bricks.filter(is_unused).collect();
+    (!retired.is_empty()).then(|| view.map.removal(&retired, &[]))
+}

@@ -1,0 +1,177 @@
+//! The authority's state machine, and the part of the Raft log that is not yet in it.
+//!
+//! All of it is small and changes seldom, so it is saved whole, and every save is a snapshot.
+
+use std::collections::VecDeque;
+
+use dds_maps::{ClusterMap, Epoch, VoterId};
+use raft::eraftpb::{self, ConfState, HardState};
+use raft::{GetEntriesContext, RaftState, StorageError};
+use serde::{Deserialize, Serialize};
+
+use super::encoding::{Entry, Snapshot};
+
+/// Applied entries that stay in memory, so that a voter that lags a little needs no snapshot.
+const KEPT_ENTRIES: u64 = 16;
+
+/// What a voter keeps on disk.
+#[derive(Serialize, Deserialize)]
+pub struct VoterState {
+    pub voter: VoterId,
+    term: u64,
+    vote: u64,
+    commit: u64,
+    snapshot: Snapshot,
+    entries: Vec<Entry>,
+}
+
+impl VoterState {
+    /// A brick that has never voted.
+    pub fn blank(voter: VoterId) -> Self {
+        Self::starting_from(voter, Snapshot::default())
+    }
+
+    pub fn starting_from(voter: VoterId, snapshot: Snapshot) -> Self {
+        Self {
+            voter,
+            term: snapshot.term,
+            vote: 0,
+            commit: snapshot.index,
+            snapshot,
+            entries: Vec::new(),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Storage {
+    pub hard_state: HardState,
+    pub members: ConfState,
+    pub map: ClusterMap,
+    /// The index and term of the last entry applied,
+    pub applied: (u64, u64),
+    /// and of the one before `entries`.
+    dropped: (u64, u64),
+    entries: VecDeque<eraftpb::Entry>,
+}
+
+impl Storage {
+    pub fn load(state: VoterState) -> Self {
+        let mut storage = Self::default();
+        storage.restore(state.snapshot);
+        let VoterState {
+            term, vote, commit, ..
+        } = state;
+        storage.hard_state = HardState {
+            term,
+            vote,
+            commit,
+            ..HardState::default()
+        };
+        storage.entries = state.entries.into_iter().map(Into::into).collect();
+        storage
+    }
+
+    pub fn to_save(&self, voter: VoterId) -> VoterState {
+        let unapplied = self
+            .entries
+            .iter()
+            .filter(|entry| entry.index > self.applied.0);
+        VoterState {
+            voter,
+            term: self.hard_state.term,
+            vote: self.hard_state.vote,
+            commit: self.hard_state.commit,
+            snapshot: self.snapshot_now(),
+            entries: unapplied.map(Entry::from).collect(),
+        }
+    }
+
+    fn snapshot_now(&self) -> Snapshot {
+        Snapshot {
+            index: self.applied.0,
+            term: self.applied.1,
+            voters: self.members.voters.clone(),
+            learners: self.members.learners.clone(),
+            maps: self.map.since(Epoch(0)),
+        }
+    }
+
+    pub fn restore(&mut self, snapshot: Snapshot) {
+        self.members = snapshot.members();
+        self.applied = (snapshot.index, snapshot.term);
+        self.dropped = self.applied;
+        self.entries.clear();
+        self.map = ClusterMap::default();
+        self.map.apply(snapshot.maps);
+    }
+
+    /// Adds entries, in place of any from the first one's index on.
+    pub fn append(&mut self, entries: Vec<eraftpb::Entry>) {
+        if let Some(first) = entries.first() {
+            self.entries.retain(|entry| entry.index < first.index);
+            self.entries.extend(entries);
+        }
+    }
+
+    pub fn mark_applied(&mut self, entry: &eraftpb::Entry) {
+        self.applied = (entry.index, entry.term);
+        while let Some(old) = self
+            .entries
+            .pop_front_if(|it| it.index + KEPT_ENTRIES < entry.index)
+        {
+            self.dropped = (old.index, old.term);
+        }
+    }
+
+    fn entry(&self, index: u64) -> raft::Result<&eraftpb::Entry> {
+        let at = index
+            .checked_sub(self.dropped.0 + 1)
+            .ok_or(StorageError::Compacted)?;
+        Ok(self
+            .entries
+            .get(at as usize)
+            .ok_or(StorageError::Unavailable)?)
+    }
+}
+
+impl raft::Storage for Storage {
+    fn initial_state(&self) -> raft::Result<RaftState> {
+        Ok(RaftState::new(
+            self.hard_state.clone(),
+            self.members.clone(),
+        ))
+    }
+
+    fn entries(
+        &self,
+        low: u64,
+        high: u64,
+        max_size: impl Into<Option<u64>>,
+        _: GetEntriesContext,
+    ) -> raft::Result<Vec<eraftpb::Entry>> {
+        let entries = (low..high).map(|index| self.entry(index).cloned());
+        let mut entries = entries.collect::<raft::Result<_>>()?;
+        raft::util::limit_size(&mut entries, max_size.into());
+        Ok(entries)
+    }
+
+    fn term(&self, index: u64) -> raft::Result<u64> {
+        match index == self.dropped.0 {
+            true => Ok(self.dropped.1),
+            false => self.entry(index).map(|entry| entry.term),
+        }
+    }
+
+    fn first_index(&self) -> raft::Result<u64> {
+        Ok(self.dropped.0 + 1)
+    }
+
+    fn last_index(&self) -> raft::Result<u64> {
+        Ok(self.dropped.0 + self.entries.len() as u64)
+    }
+
+    fn snapshot(&self, _: u64, _: u64) -> raft::Result<eraftpb::Snapshot> {
+        Ok(self.snapshot_now().to_raft())
+    }
+}

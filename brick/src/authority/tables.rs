@@ -1,0 +1,164 @@
+//! Creates and destroys tables.
+//!
+//! The caller is answered only when no brick can still serve a lookup or a read on the maps from before.
+
+use std::collections::VecDeque;
+
+use dds_maps::placement::Loads;
+use dds_maps::{
+    Epoch, Group, GroupId, InvalidTable, MapUpdate, Member, Partition, Position, TableId, TableSpec,
+};
+use dds_wire::admin::{AdminReply, AdminRequest};
+use dds_wire::message::{Message, Tag};
+use dds_wire::{LinkId, Links};
+
+use super::healing::View;
+use crate::local::routes;
+
+const MAX_ERRANDS: usize = 256;
+/// The whole maps must fit into one frame.
+const MAX_CLUSTER_PARTITIONS: u32 = 131_072;
+
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub link: LinkId,
+    pub tag: Tag,
+}
+
+impl Caller {
+    pub fn answer(self, reply: AdminReply, links: &mut Links) {
+        links.send(self.link, &Message::AdminDone(self.tag, Box::new(reply)));
+    }
+}
+
+#[derive(Default)]
+pub struct TableErrands {
+    /// Each with the confirmation of our leadership that it waits for.
+    queued: VecDeque<(u64, Caller, AdminRequest)>,
+    /// Each with the epoch that must have reached every brick.
+    decided: VecDeque<(Epoch, Caller, Decision)>,
+}
+
+enum Decision {
+    Created(TableId),
+    Reply(Box<AdminReply>),
+}
+
+fn create(spec: &TableSpec, view: &View<'_>) -> Result<MapUpdate, InvalidTable> {
+    let mut update = view.map.next_update();
+    let bricks = view
+        .map
+        .bricks()
+        .map(|brick| brick.id)
+        .filter(|&id| !view.is_replaced(id));
+    let bricks: Vec<_> = bricks.collect();
+    let (info, partitions) = spec.resolve(update.epoch, bricks.len() as u32)?;
+    if view.map.groups().count() as u32 + partitions > MAX_CLUSTER_PARTITIONS {
+        return Err(InvalidTable::ClusterFull(MAX_CLUSTER_PARTITIONS));
+    }
+    // With too few bricks up the groups start under strength, and heal like any others.
+    let up: Vec<_> = bricks
+        .into_iter()
+        .filter(|&id| view.roster.is_up(id))
+        .collect();
+    let mut loads = Loads::of(view.map);
+    for partition in Partition::cut_evenly(partitions) {
+        let id = GroupId {
+            table: info.id,
+            partition,
+        };
+        let chosen = loads.place_group(id, info.replicas, &up).into_iter();
+        let members = chosen.filter_map(|brick| {
+            let complete_in = view.map.brick(brick)?.run;
+            Some(Member {
+                brick,
+                complete_in,
+                leaving: false,
+            })
+        });
+        update.set_group(
+            id,
+            Group {
+                members: members.collect(),
+                ..Group::default()
+            },
+        );
+    }
+    update.tables.push(info);
+    Ok(update)
+}
+
+impl TableErrands {
+    pub fn push(
+        &mut self,
+        confirmation: u64,
+        caller: Caller,
+        request: AdminRequest,
+        links: &mut Links,
+    ) {
+        match self.queued.len() + self.decided.len() < MAX_ERRANDS {
+            true => self.queued.push_back((confirmation, caller, request)),
+            false => caller.answer(AdminReply::Elsewhere(None), links),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queued.is_empty() && self.decided.is_empty()
+    }
+
+    /// Decides confirmed requests, up to the first that needs an update, and gives that.
+    pub fn plan(&mut self, confirmed: u64, view: &View<'_>) -> Option<MapUpdate> {
+        let reply = |reply| Decision::Reply(Box::new(reply));
+        while let Some((_, caller, request)) = self.queued.pop_front_if(|it| it.0 <= confirmed) {
+            let (decision, update) = match request {
+                AdminRequest::Create(spec) => match view.map.table_named(&spec.name) {
+                    Some(it) if it.info.seed == spec.seed => (Decision::Created(it.info.id), None),
+                    Some(_) => (reply(AdminReply::TableExists), None),
+                    None => match create(&spec, view) {
+                        Ok(update) => (Decision::Created(TableId(update.epoch.0)), Some(update)),
+                        Err(why) => (reply(AdminReply::Invalid(why)), None),
+                    },
+                },
+                AdminRequest::Destroy(id) => {
+                    let update = view.map.table(id).map(|_| view.map.removal(&[], &[id]));
+                    (reply(AdminReply::Destroyed), update)
+                }
+                _ => continue,
+            };
+            let epoch = update
+                .as_ref()
+                .map_or(view.map.epoch, |update| update.epoch);
+            self.decided.push_back((epoch, caller, decision));
+            if update.is_some() {
+                return update;
+            }
+        }
+        None
+    }
+
+    pub fn answer_due(&mut self, view: &View<'_>, links: &mut Links) {
+        let has_spread = |epoch: Epoch| {
+            epoch <= view.map.epoch && view.map.bricks().all(|brick| view.is_past(brick.id, epoch))
+        };
+        while let Some((_, caller, decision)) = self.decided.pop_front_if(|it| has_spread(it.0)) {
+            let reply = match decision {
+                Decision::Reply(reply) => *reply,
+                Decision::Created(id) => match view.map.table(id) {
+                    Some(table) => AdminReply::Table(routes(view.map, table, Position::MIN)),
+                    None => AdminReply::Interrupted,
+                },
+            };
+            caller.answer(reply, links);
+        }
+    }
+
+    /// The leadership is over.
+    pub fn abandon(self, links: &mut Links) {
+        for (_, caller, _) in self.queued {
+            caller.answer(AdminReply::Elsewhere(None), links);
+        }
+        for (_, caller, _) in self.decided {
+            caller.answer(AdminReply::Interrupted, links);
+        }
+    }
+}

@@ -1,0 +1,386 @@
+//! A brick as a state machine: bytes, finished disk jobs and the time go in; bytes and disk jobs come
+//! out. Each turn passes through the stages in order, and each stage does a bounded amount.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use dds_maps::{BrickInfo, ClusterMap, Moment, Now};
+use dds_wire::admin::Usage;
+use dds_wire::{LinkEvent, Links, Peers};
+
+use crate::commit::{InDoubt, Promise, carry_forward};
+use crate::disk::twin::Edition;
+use crate::disk::{Disk, DiskError, DiskJob, Document, Files, Owner};
+use crate::dispatch::Stages;
+use crate::ending::Ending;
+use crate::local::Local;
+use crate::membership::{Host, IdentityFile, Lease, Pulse, Standing};
+use crate::net::Net;
+use crate::peer::Heartbeat;
+use crate::reads::Reads;
+use crate::recovery::{Joins, Mender, Source, Watchlist};
+use crate::replicas::Replicas;
+use crate::start::{Loaded, load};
+use crate::{Config, Fatal};
+
+/// A turn takes no further frame once it has handled this many bytes of them.
+const BYTES_PER_TURN: usize = 256 << 10;
+/// What a link's opening or closing, or the smallest frame, counts for.
+const BYTES_PER_EVENT: usize = 512;
+/// No turn is further from the last than this, so a longer gap means that the process was not running.
+const LONGEST_SLEEP: Duration = Duration::from_millis(100);
+const STARTING_INTERVAL: Duration = Duration::from_millis(10);
+const PEERS_INTERVAL: Duration = Duration::from_millis(10);
+
+/// One brick, without its sockets, files and clock.
+pub struct Brick {
+    pub(crate) me: BrickInfo,
+    pub(crate) local: Local,
+    pub(crate) stages: Stages,
+    identity: IdentityFile,
+    standing: Standing,
+    ending: Ending,
+    promise: Promise,
+    mender: Mender,
+    finished_jobs: VecDeque<(DiskJob, Result<(), DiskError>)>,
+    /// The log's new first segment, and the edition of the identity that says so.
+    trimming: Option<(u32, Edition)>,
+    next_peers_tick: Moment,
+    disk_hung_after: Duration,
+    has_been_ready: bool,
+}
+
+impl Brick {
+    /// Reads the directory, blocking until the brick can run. All its randomness comes from `seed`.
+    pub fn open(
+        config: &Config,
+        files: &mut dyn Files,
+        host: Host,
+        seed: u64,
+    ) -> Result<Self, Fatal> {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let Loaded {
+            me,
+            identity,
+            maps,
+            store,
+            commit,
+            authority,
+        } = load(config, files, host, &mut random)?;
+        let standing = Standing::new(&identity, host.directory, config, random.fork());
+        let is_mapless = maps.active().bricks().len() == 0;
+        let seeds = if is_mapless {
+            &identity.get().seeds
+        } else {
+            &config.seeds
+        };
+        let mut net = Net {
+            me: me.id,
+            links: Links::new(
+                standing.hello(identity.get().cluster, &me),
+                config.max_clients,
+            ),
+            peers: Peers::new(seeds),
+            awake: Moment(0),
+        };
+        for brick in maps.active().bricks() {
+            net.peers.learn(&brick.into(), &mut net.links);
+        }
+        let tuning = &config.tuning;
+        let mut brick = Self {
+            local: Local {
+                now: Moment::NEVER,
+                net,
+                disk: Disk::default(),
+                store,
+                maps,
+                replicas: Replicas::default(),
+                lease: Lease::default(),
+                watchlist: Watchlist::new(tuning.fetch_keys),
+            },
+            stages: Stages {
+                commit,
+                in_doubt: InDoubt::default(),
+                reads: Reads::new(tuning.page_bytes),
+                source: Source::new(tuning.page_bytes),
+                joins: Joins::new(tuning.fetch_keys, random.fork()),
+                authority,
+                pulse: Pulse::new(random.fork()),
+            },
+            me,
+            identity,
+            standing,
+            ending: Ending::default(),
+            promise: Promise::default(),
+            mender: Mender::default(),
+            finished_jobs: VecDeque::new(),
+            trimming: None,
+            next_peers_tick: Moment(0),
+            disk_hung_after: tuning.disk_hung_after,
+            has_been_ready: false,
+        };
+        brick.follow_maps(None);
+        Ok(brick)
+    }
+
+    /// Its connections.
+    pub fn links(&mut self) -> &mut Links {
+        &mut self.local.net.links
+    }
+
+    /// The next job for the disk.
+    pub fn next_disk_job(&mut self) -> Option<DiskJob> {
+        self.local.disk.next_job()
+    }
+
+    /// Hands back a job, to be dealt with in the next turn.
+    pub fn disk_job_done(&mut self, job: DiskJob, result: Result<(), DiskError>) {
+        self.finished_jobs.push_back((job, result));
+    }
+
+    /// Asks it to leave its groups, if they can spare it, and then to shut down.
+    pub fn stop(&mut self) {
+        self.ending.request(self.local.net.awake);
+        self.stages.pulse.hurry();
+    }
+
+    /// How it has ended, once it has.
+    pub fn exit(&self) -> Option<Result<(), Fatal>> {
+        self.ending.result()
+    }
+
+    /// Whether the cluster has accepted this run, and it has been able to serve.
+    pub fn is_ready(&self) -> bool {
+        self.has_been_ready
+    }
+
+    /// When the next turn is due if nothing arrives.
+    pub fn wake_at(&self) -> Moment {
+        let (local, stages) = (&self.local, &self.stages);
+        if local.now == Moment::NEVER || !self.finished_jobs.is_empty() {
+            return Moment(0);
+        } else if !self.ending.is_serving() {
+            return local.now + STARTING_INTERVAL;
+        } else if local.net.links.has_events() || stages.reads.has_work() {
+            return Moment(0);
+        }
+        let pulse = self
+            .standing
+            .sends_heartbeats()
+            .then(|| stages.pulse.wake_at(local));
+        let is_settled = self.standing.is_accepted() && !self.ending.is_requested();
+        (local.now
+            + if is_settled {
+                LONGEST_SLEEP
+            } else {
+                STARTING_INTERVAL
+            })
+        .min(pulse.unwrap_or(Moment::NEVER))
+        .min(local.store.wake_at())
+        .min(stages.authority.wake_at())
+        .min(stages.joins.wake_at(local.now))
+        .min(if self.standing.is_accepted() {
+            stages.in_doubt.wake_at(&stages.commit)
+        } else {
+            Moment::NEVER
+        })
+    }
+
+    /// Handles what has arrived or come due. `now` must be read after those bytes were received.
+    pub fn turn(&mut self, now: Now) {
+        let local = &mut self.local;
+        local.net.awake = local.net.awake + (now.steady - local.now).min(LONGEST_SLEEP * 3 / 2);
+        local.now = now.steady;
+        local.disk.set_time(local.net.awake);
+        while let Some((job, result)) = self.finished_jobs.pop_front() {
+            if let Err(error) = self.on_disk_job(job, result) {
+                self.ending
+                    .fail(error.into(), &mut self.identity, &mut self.local);
+            }
+        }
+        if self.ending.is_serving()
+            && let Err(fatal) = self.serve()
+        {
+            self.ending.fail(fatal, &mut self.identity, &mut self.local);
+        }
+        self.ending
+            .advance(&self.stages.pulse, &mut self.identity, &mut self.local);
+        self.identity.flush(&mut self.local.disk, now.steady);
+    }
+
+    fn on_disk_job(
+        &mut self,
+        job: DiskJob,
+        result: Result<(), DiskError>,
+    ) -> Result<(), DiskError> {
+        let (now, local, stages) = (self.local.now, &mut self.local, &mut self.stages);
+        local.disk.finished(job.id);
+        match job.owner {
+            // A failed sync is never retried: the second would report success for lost pages.
+            Owner::Log => result.map(|()| local.store.log.on_done(job))?,
+            Owner::Spares => local.store.log.spares.on_done(result, now),
+            Owner::Reads => stages.reads.on_disk_done(job, result.is_ok(), local),
+            Owner::Copies => stages.source.on_disk_done(job, result.is_ok(), local),
+            Owner::Compactor => local.store.compactor.on_read(job, result.is_ok()),
+            Owner::Twin(Document::Identity) => self.identity.twin.on_done(result, now)?,
+            Owner::Twin(Document::Raft) => stages.authority.on_disk_done(result, now)?,
+            Owner::Twin(Document::Maps) => {
+                if let Some(before) = local.maps.on_done(result, now)? {
+                    self.follow_maps(Some(&before));
+                }
+            }
+            Owner::Cleanup => {}
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self) -> Result<(), Fatal> {
+        self.receive()?;
+        let (local, stages) = (&mut self.local, &mut self.stages);
+        if local.now >= self.next_peers_tick {
+            self.next_peers_tick = local.now + PEERS_INTERVAL;
+            local.net.peers.tick(&mut local.net.links, local.net.awake);
+        }
+        let (authority, pulse) = (&mut stages.authority, &mut stages.pulse);
+        self.standing
+            .advance((&self.me, &mut self.identity), (authority, pulse), local)?;
+        let disk_hung = local.disk.stall() >= self.disk_hung_after;
+        authority.flush(disk_hung || !self.standing.is_accepted(), pulse, local);
+        if self.standing.is_accepted() {
+            stages.commit.release(local);
+            stages.in_doubt.sweep(&mut stages.commit, local);
+            stages.reads.flush(&mut stages.commit, local);
+            stages.source.flush(local);
+            stages.joins.flush(&mut stages.commit, local);
+            self.mender.flush(local);
+        }
+        if stages.joins.take_news() {
+            stages.pulse.hurry();
+        }
+        if self.standing.sends_heartbeats() && local.now >= stages.pulse.wake_at(local) {
+            self.send_heartbeat(disk_hung);
+        }
+        self.tend_store();
+        let local = &mut self.local;
+        local.maps.flush(&mut local.disk, local.now);
+        self.has_been_ready = self.has_been_ready
+            || (self.standing.is_accepted()
+                && local.lease.is_valid(local.now)
+                && (local.store.has_room_for_copies() || local.store.refuses_puts()));
+        Ok(())
+    }
+
+    /// The first stage: takes frames from the links, one from each in turn.
+    fn receive(&mut self) -> Result<(), Fatal> {
+        let (local, stages, mut bytes) = (&mut self.local, &mut self.stages, 0);
+        while bytes < BYTES_PER_TURN
+            && let Some(event) = local.net.links.poll()
+        {
+            bytes += BYTES_PER_EVENT;
+            match event {
+                LinkEvent::Frame(link, frame) => {
+                    bytes += frame.len();
+                    stages.on_frame(link, &frame, &self.me, local)?;
+                }
+                LinkEvent::Opened(link) => {
+                    local.net.peers.opened(link, &mut local.net.links);
+                    self.standing
+                        .on_opened(link, (&self.me, &mut self.identity), local)?;
+                    let is_lost = stages.pulse.live_leader(local.net.awake).is_none();
+                    if is_lost && local.net.peers.connected().any(|(_, open)| open == link) {
+                        stages.pulse.hurry();
+                    }
+                }
+                LinkEvent::Closed(link, reason) => {
+                    tracing::debug!(%reason, "a connection has ended");
+                    local.net.peers.closed(link, &reason, local.net.awake);
+                    stages.in_doubt.on_closed(link, &mut stages.commit);
+                    stages.authority.on_closed(link);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs compaction and the log, and reuses segments once the identity no longer counts them.
+    fn tend_store(&mut self) {
+        let Local {
+            store, disk, now, ..
+        } = &mut self.local;
+        if let Some(old) = store.compactor.take_read() {
+            carry_forward(&old, &mut self.stages.commit, store);
+            store.compactor.start_copying(old);
+        }
+        if let Some((first, _)) = self
+            .trimming
+            .take_if(|it| self.identity.twin.is_saved(it.1))
+        {
+            store.compactor.trim(&mut store.log, first);
+        }
+        if self.trimming.is_none()
+            && let Some(first) = store.compactor.first_needed(&store.log)
+        {
+            let edition = self.identity.change(|identity| {
+                (identity.log.first_generation, identity.log.synced) = (first, store.log.synced());
+            });
+            self.trimming = Some((first, edition));
+        }
+        store.flush(disk, *now);
+    }
+
+    /// Acts on maps that have just reached the disk, and that differ from those `before`.
+    fn follow_maps(&mut self, before: Option<&ClusterMap>) {
+        let (local, stages) = (&mut self.local, &mut self.stages);
+        local.replicas = Replicas::new(local.maps.active(), &self.me);
+        stages.commit.follow_maps(local);
+        stages.joins.follow_maps(&self.me, local);
+        stages.pulse.hurry();
+        let (map, replicas) = (local.maps.active(), &local.replicas);
+        local.lease.maps_applied(map.epoch);
+        local.store.tables.follow(map);
+        local
+            .net
+            .peers
+            .retain(|brick| local.maps.latest().brick(brick).is_some());
+        local.watchlist.retain(|id| {
+            replicas.get(id).is_some() && map.group(id).is_some_and(|it| it.joiner.is_some())
+        });
+        for (id, ..) in map
+            .groups()
+            .filter(|(.., group)| !group.involves(self.me.id))
+        {
+            if before.is_none_or(|it| it.group(id).is_some_and(|it| it.involves(self.me.id))) {
+                local.store.drop_partition(id);
+            }
+        }
+    }
+
+    fn send_heartbeat(&mut self, disk_hung: bool) {
+        let (local, stages) = (&mut self.local, &mut self.stages);
+        let promise = self.promise.renew(&stages.commit, local);
+        let (store, census) = (&local.store, local.store.tables.census());
+        let beat = Heartbeat {
+            info: self.me.clone(),
+            sent_at: local.now.0,
+            received: local.maps.latest().epoch,
+            applied: local.maps.active().epoch,
+            promise,
+            remembers: stages.commit.ledger.len() > 0,
+            disk_hung,
+            stopping: self.ending.is_requested(),
+            round_trip_millis: 0,
+            unreachable: Vec::new(),
+            accused: Vec::new(),
+            joins: stages.joins.stages(),
+            usage: Usage {
+                keys: census.keys,
+                live_bytes: census.bytes,
+                disk_bytes: store.log.capacity_bytes() + store.log.spares.bytes(),
+                held_writes: stages.commit.undecided.len() as u64,
+                damaged_records: store.tables.lost().len() as u64,
+                disk_full: store.refuses_puts(),
+            },
+        };
+        stages.pulse.send(beat, stages.in_doubt.awaited(), local);
+    }
+}

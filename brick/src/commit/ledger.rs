@@ -1,0 +1,302 @@
+//! What this brick knows of each write, kept for as long as anyone may ask (R11).
+//!
+//! There is a book for each group and coordinator, in the order of sequence numbers. A live
+//! coordinator says how much of it may be forgotten. What a dead one leaves goes when its era falls
+//! behind the authority's horizon. Never a timer alone.
+
+use std::collections::VecDeque;
+
+use dds_maps::{CoordinatorId, Era, GroupId, IdMap};
+
+use crate::store::{LogPos, Remembered, WriteRef};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fate {
+    /// Held or waiting, in this slot of [`super::undecided::Undecided`].
+    Undecided(u32),
+    Committed {
+        existed: bool,
+    },
+    Refused,
+}
+
+#[derive(Clone, Copy)]
+pub struct Line {
+    sequence: u64,
+    era: Era,
+    pub fate: Fate,
+    /// The end of the record that keeps this fate.
+    pub logged: LogPos,
+}
+
+#[derive(Default)]
+struct Book {
+    lines: VecDeque<Line>,
+    /// This many lines at the front are decided, and that is on disk.
+    settled: usize,
+    forgotten_below: u64,
+    /// Prepares come in order, so one below this has been overtaken on an old connection.
+    next_prepare: u64,
+    newest_era: Era,
+}
+
+impl Book {
+    #[inline]
+    fn place_of(&self, sequence: u64) -> Result<usize, usize> {
+        match self.lines.back() {
+            Some(last) if last.sequence < sequence => Err(self.lines.len()),
+            _ => self
+                .lines
+                .binary_search_by_key(&sequence, |line| line.sequence),
+        }
+    }
+
+    /// Gives the number of lines dropped.
+    #[inline]
+    fn forget_below(&mut self, sequence: u64) -> usize {
+        self.forgotten_below = self.forgotten_below.max(sequence);
+        let is_done = |line: &mut Line| {
+            line.sequence < self.forgotten_below && !matches!(line.fate, Fate::Undecided(_))
+        };
+        let mut dropped = 0;
+        while self.lines.pop_front_if(is_done).is_some() {
+            dropped += 1;
+        }
+        self.settled = self.settled.saturating_sub(dropped);
+        dropped
+    }
+
+    #[inline]
+    fn settled_below(&mut self, synced: LogPos) -> u64 {
+        while let Some(line) = self.lines.get(self.settled) {
+            if matches!(line.fate, Fate::Undecided(_)) || line.logged > synced {
+                return line.sequence.min(self.next_prepare);
+            }
+            self.settled += 1;
+        }
+        self.next_prepare
+    }
+}
+
+/// What a book makes of a prepare that has just come.
+pub struct Arrival {
+    /// It was asked about before (R2), or overtaken.
+    pub is_late: bool,
+    /// See [`dds_wire::message::Vote::settled_below`].
+    pub settled_below: u64,
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    books: IdMap<(GroupId, CoordinatorId), Book>,
+    lines: usize,
+}
+
+impl Ledger {
+    /// Its size, in lines. A book weighs about as much as eight.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.lines + 8 * self.books.len()
+    }
+
+    #[inline]
+    fn book(&mut self, write: &WriteRef) -> &mut Book {
+        let book = self
+            .books
+            .entry((write.group, write.id.coordinator))
+            .or_default();
+        book.newest_era = book.newest_era.max(write.era);
+        book
+    }
+
+    pub fn has_book(&self, write: &WriteRef) -> bool {
+        self.books
+            .contains_key(&(write.group, write.id.coordinator))
+    }
+
+    /// Notes that the prepare of `write` has come, and forgets what it allows to.
+    #[inline]
+    pub fn arrive(&mut self, write: &WriteRef, forget_lag: u64, synced: LogPos) -> Arrival {
+        let (book, sequence) = (self.book(write), write.id.sequence);
+        let is_late = sequence < book.next_prepare.max(book.forgotten_below)
+            || book.place_of(sequence).is_ok();
+        book.next_prepare = book.next_prepare.max(sequence);
+        let dropped = book.forget_below(sequence.saturating_sub(forget_lag));
+        let settled_below = book.settled_below(synced).min(sequence);
+        book.next_prepare = book.next_prepare.max(sequence.saturating_add(1));
+        self.lines -= dropped;
+        Arrival {
+            is_late,
+            settled_below,
+        }
+    }
+
+    #[inline]
+    pub fn line(&self, group: GroupId, id: dds_maps::WriteId) -> Option<Line> {
+        let book = self.books.get(&(group, id.coordinator))?;
+        Some(book.lines[book.place_of(id.sequence).ok()?])
+    }
+
+    /// Whether a write that has no line may once have had one.
+    pub fn may_have_forgotten(&self, write: &WriteRef, horizon: Era) -> bool {
+        let book = self.books.get(&(write.group, write.id.coordinator));
+        write.era < horizon || book.is_some_and(|book| write.id.sequence < book.forgotten_below)
+    }
+
+    #[inline]
+    pub fn set(&mut self, write: &WriteRef, fate: Fate, logged: LogPos) {
+        let (book, sequence, era) = (self.book(write), write.id.sequence, write.era);
+        let line = Line {
+            sequence,
+            era,
+            fate,
+            logged,
+        };
+        let place = book.place_of(sequence);
+        let (Ok(at) | Err(at)) = place;
+        book.settled = book.settled.min(at);
+        match place {
+            Ok(at) => book.lines[at] = line,
+            Err(at) => {
+                book.lines.insert(at, line);
+                self.lines += 1;
+            }
+        }
+    }
+
+    /// Keeps the undecided lines, and of the others those that `keep` wants.
+    fn retain(&mut self, horizon: Era, mut keep: impl FnMut(GroupId, Era) -> bool) {
+        self.books.retain(|&(group, _), book| {
+            (book.lines).retain(|it| matches!(it.fate, Fate::Undecided(_)) || keep(group, it.era));
+            book.lines.shrink_to(2 * book.lines.len());
+            book.settled = 0;
+            !book.lines.is_empty() || (book.newest_era >= horizon && keep(group, book.newest_era))
+        });
+        self.lines = self.books.values().map(|book| book.lines.len()).sum();
+    }
+
+    /// Forgets the eras before `horizon`, and the groups that `exists` denies.
+    pub fn forget_before(&mut self, horizon: Era, exists: impl Fn(GroupId) -> bool) {
+        self.retain(horizon, |group, era| era >= horizon && exists(group));
+    }
+
+    /// The decided lines that `wanted` picks, by group, in a fixed order.
+    pub fn export(
+        &self,
+        only: Option<GroupId>,
+        wanted: impl Fn(&Line) -> bool,
+    ) -> Vec<(GroupId, Remembered)> {
+        let books = self
+            .books
+            .iter()
+            .filter(|((group, _), _)| only.is_none_or(|it| it == *group));
+        let books = books.map(|(&(group, coordinator), book)| {
+            let outcomes = book.lines.iter().filter(|line| wanted(line));
+            let outcomes = outcomes.filter_map(|line| match line.fate {
+                Fate::Undecided(_) => None,
+                Fate::Committed { existed } => Some((line.sequence, line.era, Some(existed))),
+                Fate::Refused => Some((line.sequence, line.era, None)),
+            });
+            let remembered = Remembered {
+                coordinator,
+                forgotten_below: book.forgotten_below,
+                newest_era: book.newest_era,
+                outcomes: outcomes.collect(),
+            };
+            (group, remembered)
+        });
+        let mut books: Vec<_> = books.collect();
+        books.sort_by_key(|(group, book)| (*group, book.coordinator));
+        books
+    }
+
+    /// Takes in what [`Self::export`] gave, from a record that ends at `logged`.
+    pub fn import(&mut self, group: GroupId, replace: bool, books: &[Remembered], logged: LogPos) {
+        if replace {
+            self.retain(Era(0), |other, _| other != group);
+        }
+        for remembered in books {
+            let write = |sequence, era| WriteRef {
+                group,
+                id: dds_maps::WriteId {
+                    coordinator: remembered.coordinator,
+                    sequence,
+                },
+                era,
+            };
+            for &(sequence, era, committed) in &remembered.outcomes {
+                let (write, known) = (
+                    write(sequence, era),
+                    self.line(group, write(sequence, era).id),
+                );
+                if !known.is_some_and(|line| matches!(line.fate, Fate::Undecided(_))) {
+                    let fate =
+                        committed.map_or(Fate::Refused, |existed| Fate::Committed { existed });
+                    self.set(&write, fate, logged);
+                }
+            }
+            let book = self.book(&write(0, remembered.newest_era));
+            self.lines -= book.forget_below(remembered.forgotten_below);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dds_maps::{Partition, TableId, WriteId};
+
+    use super::*;
+
+    const DONE: Fate = Fate::Committed { existed: false };
+
+    fn write(sequence: u64) -> WriteRef {
+        WriteRef {
+            group: GroupId {
+                table: TableId(1),
+                partition: Partition::ROOT,
+            },
+            id: WriteId {
+                coordinator: CoordinatorId(1),
+                sequence,
+            },
+            era: Era(sequence / 10),
+        }
+    }
+
+    fn at(offset: u32) -> LogPos {
+        LogPos::new(1, offset)
+    }
+
+    #[test]
+    fn a_commit_counts_as_settled_only_once_it_is_on_disk() {
+        let mut ledger = Ledger::default();
+        ledger.arrive(&write(1), 1, at(0));
+        ledger.set(&write(1), Fate::Undecided(0), at(10));
+        assert_eq!(ledger.arrive(&write(2), 2, at(10)).settled_below, 1);
+        ledger.set(&write(1), DONE, at(20));
+        assert_eq!(ledger.arrive(&write(3), 3, at(10)).settled_below, 1);
+        assert_eq!(ledger.arrive(&write(4), 4, at(20)).settled_below, 4);
+    }
+
+    #[test]
+    fn a_prepare_is_late_after_an_ask_or_a_later_prepare() {
+        let mut ledger = Ledger::default();
+        ledger.set(&write(5), Fate::Refused, at(10));
+        let mut is_late = |sequence| ledger.arrive(&write(sequence), sequence, at(0)).is_late;
+        assert_eq!([3, 2, 5, 6].map(&mut is_late), [false, true, true, false]);
+    }
+
+    #[test]
+    fn what_is_forgotten_is_known_to_be() {
+        let mut ledger = Ledger::default();
+        ledger.set(&write(1), DONE, at(10));
+        ledger.set(&write(12), DONE, at(20));
+        ledger.arrive(&write(13), 8, at(20));
+        assert!(ledger.line(write(1).group, write(1).id).is_none());
+        assert!(ledger.may_have_forgotten(&write(1), Era(0)));
+        assert!(!ledger.may_have_forgotten(&write(11), Era(1)));
+        ledger.forget_before(Era(2), |_| true);
+        assert_eq!(ledger.len(), 0);
+        assert!(ledger.may_have_forgotten(&write(12), Era(2)));
+    }
+}

@@ -1,0 +1,88 @@
+//! A brick's settings.
+
+use std::time::Duration;
+
+/// How a brick finds its cluster and how much it may use.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The `host:port` at which others reach it.
+    pub address: String,
+    /// Bricks to call when it knows no other that answers.
+    pub seeds: Vec<String>,
+    /// Found a cluster, if the directory belongs to none.
+    pub init: bool,
+    /// The memory for cached values.
+    pub cache_bytes: usize,
+    /// The size of a log segment. Large values raise it to four times their own.
+    pub segment_bytes: u32,
+    /// Clients past this number are turned away.
+    pub max_clients: usize,
+    /// While it leads the authority: how long a brick may stay away before its replicas are rebuilt.
+    pub rebuild_after: Duration,
+    /// Limits and periods that only tests change.
+    pub tuning: Tuning,
+}
+
+/// Limits and periods. The simulator shrinks them to reach rare branches.
+#[derive(Clone, Debug)]
+pub struct Tuning {
+    /// How long a founder listens for an existing cluster first.
+    pub listen_before_founding: Duration,
+    /// The length of an era, the unit in which outcomes are forgotten.
+    pub era: Duration,
+    /// A disk that leaves a request unanswered this long is hung.
+    pub disk_hung_after: Duration,
+    /// Prepares are declined while this many writes are undecided,
+    pub max_undecided: usize,
+    /// or this many outcomes are remembered,
+    pub max_outcomes: usize,
+    /// or this many bytes of the log are not yet written.
+    pub max_unwritten_bytes: usize,
+    /// The keys in one bucket of the index, which is also the most in one page of a scan.
+    pub bucket_keys: usize,
+    /// A page of a scan or of a copy ends with the record that takes it past this size.
+    pub page_bytes: usize,
+    /// The keys that a joiner fetches with one request.
+    pub fetch_keys: usize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            listen_before_founding: Duration::from_secs(1),
+            era: Duration::from_secs(10),
+            disk_hung_after: Duration::from_secs(5),
+            max_undecided: 65_536,
+            max_outcomes: 2 << 20,
+            max_unwritten_bytes: 32 << 20,
+            bucket_keys: 3584,
+            page_bytes: 1 << 20,
+            fetch_keys: 1024,
+        }
+    }
+}
+
+impl Config {
+    /// The default of [`Self::cache_bytes`].
+    pub const DEFAULT_CACHE_BYTES: usize = 256 << 20;
+    /// The default of [`Self::segment_bytes`].
+    pub const DEFAULT_SEGMENT_BYTES: u32 = 8 << 20;
+    /// The default of [`Self::max_clients`].
+    pub const DEFAULT_MAX_CLIENTS: usize = 10_000;
+    /// The default of [`Self::rebuild_after`].
+    pub const DEFAULT_REBUILD_AFTER: Duration = Duration::from_secs(60);
+
+    /// The defaults for a brick at `address` that resumes from its directory.
+    pub fn new(address: &str) -> Self {
+        Self {
+            address: address.into(),
+            seeds: Vec::new(),
+            init: false,
+            cache_bytes: Self::DEFAULT_CACHE_BYTES,
+            segment_bytes: Self::DEFAULT_SEGMENT_BYTES,
+            max_clients: Self::DEFAULT_MAX_CLIENTS,
+            rebuild_after: Self::DEFAULT_REBUILD_AFTER,
+            tuning: Tuning::default(),
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! How the logic uses the disk without touching it.
+//!
+//! It queues [`DiskJob`]s and hears of each again when a driver has run it. The operations of one job
+//! run in order, and stop at the first failure. Jobs run in any order, so whoever needs one to follow
+//! another waits for the first.
+
+pub(crate) mod header;
+pub(crate) mod twin;
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::time::Duration;
+
+use dds_maps::Moment;
+
+/// A small file that is rewritten whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Document {
+    /// Who the brick is, and what it knows of its own log.
+    Identity,
+    /// Its copy of the maps.
+    Maps,
+    /// Its state as a voter in the authority.
+    Raft,
+}
+
+/// A file in a brick's directory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum FileId {
+    /// Copy 0 or 1 of a document.
+    Twin(Document, u8),
+    /// A file that holds one segment of the log after another.
+    Log(u32),
+}
+
+impl FileId {
+    /// The inverse of `to_string`.
+    pub fn parse(name: &str) -> Option<Self> {
+        let (stem, number) = name.split_once('.')?;
+        let file = match stem {
+            "log" => Self::Log(number.parse().ok()?),
+            "identity" => Self::Twin(Document::Identity, number.parse().ok()?),
+            "maps" => Self::Twin(Document::Maps, number.parse().ok()?),
+            "raft" => Self::Twin(Document::Raft, number.parse().ok()?),
+            _ => return None,
+        };
+        (file.to_string() == name).then_some(file)
+    }
+}
+
+impl fmt::Display for FileId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Twin(Document::Identity, copy) => write!(f, "identity.{copy}"),
+            Self::Twin(Document::Maps, copy) => write!(f, "maps.{copy}"),
+            Self::Twin(Document::Raft, copy) => write!(f, "raft.{copy}"),
+            Self::Log(number) => write!(f, "log.{number:06}"),
+        }
+    }
+}
+
+/// One step of a job.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum DiskOp {
+    /// Creates the file if need be and reserves its first `bytes`, durably. Nothing is ever written
+    /// outside reserved space, so this is the only step that a full disk may fail.
+    Allocate {
+        file: FileId,
+        bytes: u64,
+    },
+    Write {
+        file: FileId,
+        offset: u64,
+        bytes: Vec<u8>,
+    },
+    /// Makes the file's earlier writes durable.
+    Sync(FileId),
+    /// Fills `into` with up to `bytes`. A missing file or an unreadable sector gives fewer bytes or
+    /// zeros, which checksums then expose, and no error.
+    Read {
+        file: FileId,
+        offset: u64,
+        bytes: usize,
+        into: Vec<u8>,
+    },
+    Delete(FileId),
+}
+
+impl DiskOp {
+    pub(crate) fn read(file: FileId, offset: u64, bytes: usize) -> Self {
+        let into = Vec::new();
+        Self::Read {
+            file,
+            offset,
+            bytes,
+            into,
+        }
+    }
+
+    /// The bytes that were read, or written.
+    pub(crate) fn into_bytes(self) -> Vec<u8> {
+        match self {
+            Self::Read { into: bytes, .. } | Self::Write { bytes, .. } => bytes,
+            _ => Vec::new(),
+        }
+    }
+}
+
+/// A step that failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct DiskError(pub String);
+
+/// Who waits for a job.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Owner {
+    Log,
+    Spares,
+    /// The reader that serves clients.
+    Reads,
+    /// The reader that serves other bricks.
+    Copies,
+    Compactor,
+    Twin(Document),
+    /// Nobody: a failure does no harm.
+    Cleanup,
+}
+
+/// Steps for the disk, to be handed back with the result.
+#[derive(Debug)]
+pub struct DiskJob {
+    /// The steps.
+    pub ops: Vec<DiskOp>,
+    pub(crate) owner: Owner,
+    pub(crate) id: JobId,
+}
+
+impl DiskJob {
+    /// Whether it only reads. Drivers keep such jobs from holding up the others.
+    pub fn only_reads(&self) -> bool {
+        matches!(self.owner, Owner::Reads | Owner::Copies | Owner::Compactor)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct JobId(u64);
+
+/// A brick's directory, used directly only while the brick starts.
+pub trait Files {
+    /// Every file, with its size.
+    fn list(&mut self) -> Result<Vec<(FileId, u64)>, DiskError>;
+
+    /// Runs one step.
+    fn run(&mut self, op: &mut DiskOp) -> Result<(), DiskError>;
+}
+
+pub(crate) fn read_now(
+    files: &mut dyn Files,
+    file: FileId,
+    bytes: u64,
+) -> Result<Vec<u8>, DiskError> {
+    let mut op = DiskOp::read(file, 0, bytes as usize);
+    files.run(&mut op)?;
+    Ok(op.into_bytes())
+}
+
+/// The jobs that a driver has yet to take or to finish. Each owner bounds its own.
+#[derive(Default)]
+pub(crate) struct Disk {
+    queued: VecDeque<DiskJob>,
+    unfinished: VecDeque<(JobId, Moment)>,
+    last_id: u64,
+    now: Moment,
+}
+
+impl Disk {
+    pub fn set_time(&mut self, now: Moment) {
+        self.now = now;
+    }
+
+    pub fn submit(&mut self, owner: Owner, ops: Vec<DiskOp>) -> JobId {
+        self.last_id += 1;
+        let id = JobId(self.last_id);
+        self.queued.push_back(DiskJob { ops, owner, id });
+        self.unfinished.push_back((id, self.now));
+        id
+    }
+
+    pub fn next_job(&mut self) -> Option<DiskJob> {
+        self.queued.pop_front()
+    }
+
+    pub fn finished(&mut self, job: JobId) {
+        if let Some(at) = self.unfinished.iter().position(|&(id, _)| id == job) {
+            self.unfinished.remove(at);
+        }
+    }
+
+    /// How long the oldest unfinished job has taken so far.
+    pub fn stall(&self) -> Duration {
+        (self.unfinished.front()).map_or(Duration::ZERO, |&(_, since)| self.now - since)
+    }
+}

@@ -1,0 +1,153 @@
+//! Keeps a document in two files, written one after the other.
+//!
+//! A power cut can tear only the copy being written, and after a finished save either copy can rot
+//! without loss. Saving in place needs no free space, unlike renaming a new file.
+
+use std::time::Duration;
+
+use dds_maps::Moment;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Disk, DiskError, DiskOp, Document, FileId, Files, Owner, header, read_now};
+use crate::Fatal;
+
+const LEAST_RESERVED_BYTES: u64 = 64 << 10;
+const FULL_DISK_RETRY: Duration = Duration::from_millis(200);
+
+/// Counts the states of a document. A later one replaces all before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Edition(u64);
+
+enum Activity {
+    Idle { not_before: Moment },
+    Reserving(u64),
+    Saving(Edition),
+}
+
+pub struct Twin {
+    document: Document,
+    reserved_bytes: u64,
+    /// The copy that was worse when loaded. It is overwritten first.
+    first_copy: u8,
+    wanted: Edition,
+    saved: Edition,
+    activity: Activity,
+}
+
+impl Twin {
+    /// Reads the newer intact copy. It may not be on disk yet, so save before acting on it.
+    pub fn load<T: DeserializeOwned>(
+        document: Document,
+        files: &mut dyn Files,
+        listing: &[(FileId, u64)],
+    ) -> Result<(Self, Option<T>), Fatal> {
+        let mut twin = Self {
+            document,
+            reserved_bytes: u64::MAX,
+            first_copy: 0,
+            wanted: Edition(0),
+            saved: Edition(0),
+            activity: Activity::Idle {
+                not_before: Moment(0),
+            },
+        };
+        let mut best = None;
+        for copy in 0..2 {
+            let file = FileId::Twin(document, copy);
+            let listed = listing.iter().find(|(other, _)| *other == file);
+            let bytes = listed.map_or(0, |&(_, bytes)| bytes);
+            twin.reserved_bytes = twin.reserved_bytes.min(bytes);
+            let block = read_now(files, file, bytes)?;
+            if let Some((edition, content)) = header::decode::<(u64, T)>(file, &block)?
+                && Edition(edition) > twin.saved
+            {
+                (twin.saved, twin.first_copy, best) = (Edition(edition), 1 - copy, Some(content));
+            }
+        }
+        twin.wanted = twin.saved;
+        Ok((twin, best))
+    }
+
+    /// Notes that the document has changed, and names the state that it is in now.
+    pub fn touch(&mut self) -> Edition {
+        self.wanted.0 += 1;
+        self.wanted
+    }
+
+    pub fn is_saved(&self, edition: Edition) -> bool {
+        edition <= self.saved
+    }
+
+    pub fn is_clean(&self) -> bool {
+        self.is_saved(self.wanted)
+    }
+
+    /// Whether [`Self::save`] is due.
+    pub fn wants_saving(&self, now: Moment) -> bool {
+        !self.is_clean()
+            && matches!(self.activity, Activity::Idle { not_before } if now >= not_before)
+    }
+
+    /// Starts saving `content`, the current state. Gives its edition, unless space is reserved first.
+    pub fn save(&mut self, content: &impl Serialize, disk: &mut Disk) -> Option<Edition> {
+        let copies = [self.first_copy, 1 - self.first_copy];
+        let copies = copies.map(|copy| FileId::Twin(self.document, copy));
+        let block = header::encode(copies[0], &(self.wanted.0, content));
+        if block.len() as u64 > self.reserved_bytes {
+            let bytes = LEAST_RESERVED_BYTES.max(2 * block.len() as u64);
+            let ops = copies.map(|file| DiskOp::Allocate { file, bytes });
+            disk.submit(Owner::Twin(self.document), ops.into());
+            self.activity = Activity::Reserving(bytes);
+            return None;
+        }
+        let ops = copies.into_iter().flat_map(|file| {
+            let (offset, bytes) = (0, block.clone());
+            [
+                DiskOp::Write {
+                    file,
+                    offset,
+                    bytes,
+                },
+                DiskOp::Sync(file),
+            ]
+        });
+        disk.submit(Owner::Twin(self.document), ops.collect());
+        self.activity = Activity::Saving(self.wanted);
+        Some(self.wanted)
+    }
+
+    /// Handles the end of this document's job. A failed write or sync is passed on.
+    pub fn on_done(&mut self, result: Result<(), DiskError>, now: Moment) -> Result<(), DiskError> {
+        let mut not_before = now;
+        match (&self.activity, result) {
+            (Activity::Reserving(bytes), Ok(())) => self.reserved_bytes = *bytes,
+            (Activity::Reserving(_), Err(error)) => {
+                tracing::warn!(%error, "cannot reserve space");
+                not_before = now + FULL_DISK_RETRY;
+            }
+            (Activity::Saving(edition), Ok(())) => self.saved = *edition,
+            (_, result) => return result,
+        }
+        self.activity = Activity::Idle { not_before };
+        Ok(())
+    }
+
+    /// Saves `content` before returning, for use while the brick starts.
+    pub fn save_now(
+        &mut self,
+        content: &impl Serialize,
+        files: &mut dyn Files,
+    ) -> Result<(), DiskError> {
+        self.touch();
+        let mut disk = Disk::default();
+        while !self.is_clean() {
+            self.save(content, &mut disk);
+            while let Some(mut job) = disk.next_job() {
+                job.ops.iter_mut().try_for_each(|op| files.run(op))?;
+            }
+            self.on_done(Ok(()), Moment(0))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,158 @@
+//! Hands each message to the stage that deals with it, if its sender may send it.
+
+use bytes::Bytes;
+use dds_maps::{BrickId, BrickInfo};
+use dds_wire::message::Message;
+use dds_wire::{CloseReason, LinkId, Role, codec};
+
+use crate::Fatal;
+use crate::authority::Authority;
+use crate::commit::{InDoubt, Participant};
+use crate::local::Local;
+use crate::membership::Pulse;
+use crate::peer::PeerMessage;
+use crate::reads::Reads;
+use crate::recovery::{Joins, Mender, Source};
+
+const UNEXPECTED: CloseReason = CloseReason::Policy("unexpected message");
+
+/// The stages that take messages.
+pub struct Stages {
+    pub commit: Participant,
+    pub in_doubt: InDoubt,
+    pub reads: Reads,
+    pub source: Source,
+    pub joins: Joins,
+    pub authority: Authority,
+    pub pulse: Pulse,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Sender {
+    Client,
+    Brick(BrickId),
+    Applicant,
+}
+
+impl Stages {
+    pub fn on_frame(
+        &mut self,
+        link: LinkId,
+        frame: &Bytes,
+        me: &BrickInfo,
+        local: &mut Local,
+    ) -> Result<(), Fatal> {
+        let ours = local.net.links.hello();
+        let is_accepted = ours.role != Role::Applicant;
+        let sender = match local.net.links.hello_of(link) {
+            Some(theirs) if theirs.role == Role::Client => Sender::Client,
+            Some(theirs) if theirs.cluster.is_some() && theirs.cluster == ours.cluster => local
+                .net
+                .links
+                .brick_of(link)
+                .map_or(Sender::Applicant, Sender::Brick),
+            _ => return Ok(()),
+        };
+        let mut rest = &frame[..];
+        while let Some(message) = local.net.links.next_message(link, &mut rest) {
+            match (message, sender) {
+                (Message::Ping, _) => local.net.links.send(link, &Message::Pong),
+                (Message::Pong, _) => {}
+                (Message::Goodbye(why), _) => local.net.links.told_goodbye(link, why),
+                (Message::Peer(bytes), Sender::Brick(_) | Sender::Applicant) => {
+                    match codec::decode(bytes) {
+                        Ok(message) => {
+                            self.on_peer((link, sender), message, (me, is_accepted), local)?
+                        }
+                        Err(malformed) => local.net.links.close(link, malformed.into()),
+                    }
+                }
+                _ if !is_accepted => local
+                    .net
+                    .links
+                    .close(link, CloseReason::Policy("it is starting")),
+                (Message::Get(get), Sender::Client) => {
+                    self.reads.on_get(link, get, &mut self.commit, local)
+                }
+                (Message::Prepare(it), Sender::Client) => self.commit.on_prepare(link, &it, local),
+                (Message::Commit(group, id), Sender::Client) => {
+                    self.commit.on_commit(group, id, local)
+                }
+                (Message::Scan(scan), Sender::Client) => {
+                    self.reads.on_scan(link, scan, &self.commit, local)
+                }
+                (Message::Locate(table, from), Sender::Client) => local.locate(link, table, from),
+                (Message::Admin(tag, request), Sender::Client) => {
+                    self.authority
+                        .on_request(link, tag, *request, &self.pulse, local);
+                }
+                (Message::Ask(ask), Sender::Client | Sender::Brick(_)) => {
+                    self.commit.on_ask(link, &ask, local)
+                }
+                (Message::Answer(answer), Sender::Brick(from)) => {
+                    InDoubt::on_answer(from, &answer, &mut self.commit, local);
+                }
+                (Message::Declined(tag, _), Sender::Brick(_)) => {
+                    self.in_doubt.on_declined(tag, &mut self.commit)
+                }
+                // A brick takes only whole maps, which it then asks for.
+                (Message::Routes(routes), Sender::Brick(_)) => {
+                    let (table, first) = (routes.table.id, routes.groups.first());
+                    local.maps.note_behind(
+                        first.map(|&(partition, _)| dds_maps::GroupId { table, partition }),
+                    );
+                }
+                (Message::Destroyed(_), Sender::Brick(_)) => local.maps.note_behind(None),
+                _ => local.net.links.close(link, UNEXPECTED),
+            }
+            if local.net.links.is_paused(link) {
+                local.net.links.put_back(link, frame.slice_ref(rest));
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn on_peer(
+        &mut self,
+        (link, sender): (LinkId, Sender),
+        message: PeerMessage<'_>,
+        (me, is_accepted): (&BrickInfo, bool),
+        local: &mut Local,
+    ) -> Result<(), Fatal> {
+        let from = match (sender, &message) {
+            (Sender::Brick(from), _) => from,
+            (_, PeerMessage::Heartbeat(beat)) => beat.info.id,
+            _ => return Ok(()),
+        };
+        match message {
+            PeerMessage::Grant(grant) if grant.nonce == me.nonce => {
+                self.pulse.on_grant(from, grant, local)
+            }
+            PeerMessage::Expelled(nonce, original) if nonce == me.nonce => {
+                return Err(Fatal::Copy(original.escape_debug().to_string()));
+            }
+            PeerMessage::Grant(_) | PeerMessage::Expelled(..) => {}
+            PeerMessage::News(news) => self.pulse.on_news(news, local),
+            _ if !is_accepted => {}
+            PeerMessage::Heartbeat(beat) => {
+                self.authority.on_heartbeat(link, *beat, &self.pulse, local)
+            }
+            PeerMessage::Raft(message) => self.authority.on_raft(from, message),
+            PeerMessage::Advance(step) => {
+                Source::on_advance((link, from), &step, &self.commit, local)
+            }
+            PeerMessage::Advanced(session, progress) => {
+                self.joins.on_advanced(session, progress, local)
+            }
+            PeerMessage::Fetch(table, session, keys) => {
+                self.source.on_fetch(link, (table, session, keys), local)
+            }
+            PeerMessage::Fetched(fetched) => match fetched.session {
+                Some(session) => self.joins.on_fetched(session, fetched, local),
+                None => Mender::on_fetched(fetched, local),
+            },
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,167 @@
+//! Runs a [`Brick`] on real sockets, files and clocks. The loop's thread never waits for the disk.
+
+mod directory;
+mod pool;
+#[cfg(feature = "scratch")]
+mod scratch;
+
+use std::net::TcpListener;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use dds_wire::{Transport, world};
+use rustix::process::{Resource, getrlimit, setrlimit};
+
+use self::directory::Directory;
+use self::pool::Pool;
+#[cfg(feature = "scratch")]
+pub use self::scratch::ScratchCluster;
+use crate::{Brick, Config, Fatal};
+
+const LISTEN_BACKLOG: i32 = 4096;
+/// File descriptors that clients can never take: for callers in their handshake, and the process's own.
+const RESERVED_DESCRIPTORS: usize = 192;
+
+/// Whether `directory` holds a brick of some cluster, which then needs neither `init` nor seeds.
+pub fn belongs_to_cluster(directory: &Path) -> Result<bool, Fatal> {
+    match directory.exists() {
+        true => crate::start::has_cluster(&mut &Directory::open(directory, 2)?),
+        false => Ok(false),
+    }
+}
+
+fn system(error: std::io::Error) -> Fatal {
+    Fatal::System(error.to_string())
+}
+
+/// Takes all the descriptors that the process may have, and gives their number.
+fn descriptor_limit() -> usize {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit
+        .maximum
+        .map(|most| most.min(1 << 20))
+        .max(limit.current);
+    let _ = setrlimit(Resource::Nofile, limit);
+    getrlimit(Resource::Nofile)
+        .current
+        .map_or(1 << 20, |limit| limit as usize)
+}
+
+fn listen(address: &str) -> Result<TcpListener, Fatal> {
+    dds_wire::check_address(address).map_err(Fatal::Setting)?;
+    let listener = TcpListener::bind(address).and_then(|listener| {
+        rustix::net::listen(&listener, LISTEN_BACKLOG)?;
+        Ok(listener)
+    });
+    listener.map_err(|error| Fatal::Listen {
+        address: address.into(),
+        cause: error.to_string(),
+    })
+}
+
+/// Asks a running [`Server`] to stop, from any thread.
+#[derive(Clone)]
+pub struct Stopper {
+    requests: Arc<AtomicUsize>,
+    waker: Arc<mio::Waker>,
+}
+
+impl Stopper {
+    /// The brick leaves its groups, if they can spare it, and shuts down. A second call skips the leaving.
+    pub fn stop(&self) {
+        self.requests.fetch_add(1, Ordering::SeqCst);
+        let _ = self.waker.wake();
+    }
+}
+
+/// A brick that has its port and its directory, and is ready to run.
+pub struct Server {
+    config: Config,
+    directory: Arc<Directory>,
+    transport: Transport,
+    stopper: Stopper,
+}
+
+impl Server {
+    /// Listens on `address` and locks `directory`, which is created if need be. If `config.address`
+    /// is empty, others are told to call `address`.
+    pub fn bind(directory: &Path, address: &str, mut config: Config) -> Result<Self, Fatal> {
+        let descriptors = descriptor_limit();
+        let open_files = (descriptors / 16).clamp(8, 512);
+        let for_bricks = (descriptors / 8).min(8192);
+        let for_clients =
+            descriptors.saturating_sub(RESERVED_DESCRIPTORS + open_files + for_bricks);
+        config.max_clients = config.max_clients.min(for_clients.max(1));
+        let directory = Arc::new(Directory::open(directory, open_files)?);
+        let listener = listen(address)?;
+        if config.address.is_empty() {
+            let bound = listener.local_addr().map_err(system)?;
+            if bound.ip().is_unspecified() {
+                let cause = format!("others cannot call {address}: pass --advertise HOST:PORT");
+                return Err(Fatal::Setting(cause));
+            }
+            let host = address.rsplit_once(':').map_or(address, |(host, _)| host);
+            config.address = format!("{host}:{}", bound.port());
+        }
+        let transport = Transport::new(Some(listener)).map_err(system)?;
+        let stopper = Stopper {
+            requests: Arc::default(),
+            waker: transport.waker(),
+        };
+        Ok(Self {
+            config,
+            directory,
+            transport,
+            stopper,
+        })
+    }
+
+    /// The address at which others reach it.
+    pub fn address(&self) -> &str {
+        &self.config.address
+    }
+
+    /// A way to end [`Self::run`].
+    pub fn stopper(&self) -> Stopper {
+        self.stopper.clone()
+    }
+
+    /// Reads the directory and serves until the brick ends. Calls `on_ready` once the cluster has
+    /// accepted it.
+    pub fn run(self, on_ready: impl FnOnce()) -> Result<(), Fatal> {
+        let Self {
+            config,
+            directory,
+            mut transport,
+            stopper,
+        } = self;
+        let (host, seed) = (
+            directory.host().map_err(system)?,
+            world::seed().map_err(system)?,
+        );
+        let mut brick = Brick::open(&config, &mut &*directory, host, seed)?;
+        let pool = Pool::start(&directory, &transport.waker()).map_err(system)?;
+        let mut on_ready = Some(on_ready);
+        loop {
+            let timeout = brick.wake_at() - world::now().steady;
+            transport.wait(brick.links(), timeout).map_err(system)?;
+            while let Some((job, result)) = pool.next_finished() {
+                brick.disk_job_done(job, result);
+            }
+            (0..stopper.requests.swap(0, Ordering::SeqCst)).for_each(|_| brick.stop());
+            brick.turn(world::now());
+            while let Some(job) = brick.next_disk_job() {
+                pool.submit(job);
+            }
+            if let Some(on_ready) = on_ready.take_if(|_| brick.is_ready()) {
+                on_ready();
+            }
+            if let Some(result) = brick.exit() {
+                transport.flush(brick.links());
+                // After a failure the disk may be hanging, and its threads with it.
+                return result.map(|()| pool.finish());
+            }
+        }
+    }
+}

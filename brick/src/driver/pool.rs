@@ -1,0 +1,81 @@
+//! The threads that make a brick's blocking disk calls.
+//!
+//! Reads have threads of their own, so that a crowd of them cannot delay a sync. The channels need no
+//! bound here: each part of the brick bounds its own jobs.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use crossbeam_channel::{Receiver, Sender};
+use mio::Waker;
+
+use super::directory::Directory;
+use crate::{DiskError, DiskJob};
+
+/// The log's write, its sync, a document and an allocation may all be under way at once.
+const WRITERS: usize = 4;
+const READERS: usize = 4;
+
+type Finished = (DiskJob, Result<(), DiskError>);
+
+pub struct Pool {
+    writes: Sender<DiskJob>,
+    reads: Sender<DiskJob>,
+    finished: Receiver<Finished>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Pool {
+    pub fn start(directory: &Arc<Directory>, waker: &Arc<Waker>) -> io::Result<Self> {
+        let (done, finished) = crossbeam_channel::unbounded();
+        let mut threads = Vec::new();
+        let mut lane =
+            |name: &str, count: usize| -> io::Result<Sender<DiskJob>> {
+                let (sender, jobs) = crossbeam_channel::unbounded::<DiskJob>();
+                for _ in 0..count {
+                    let (jobs, done) = (jobs.clone(), done.clone());
+                    let (directory, waker) = (Arc::clone(directory), Arc::clone(waker));
+                    threads.push(std::thread::Builder::new().name(name.into()).spawn(
+                        move || {
+                            for mut job in jobs {
+                                let result =
+                                    job.ops.iter_mut().try_for_each(|op| directory.run(op));
+                                let _ = done.send((job, result));
+                                let _ = waker.wake();
+                            }
+                        },
+                    )?);
+                }
+                Ok(sender)
+            };
+        let (writes, reads) = (lane("disk-write", WRITERS)?, lane("disk-read", READERS)?);
+        Ok(Self {
+            writes,
+            reads,
+            finished,
+            threads,
+        })
+    }
+
+    pub fn submit(&self, job: DiskJob) {
+        let lane = if job.only_reads() {
+            &self.reads
+        } else {
+            &self.writes
+        };
+        lane.send(job).expect("the disk threads outlive the pool");
+    }
+
+    pub fn next_finished(&self) -> Option<Finished> {
+        self.finished.try_recv().ok()
+    }
+
+    /// Waits for the jobs that are under way, so that the directory is free afterwards.
+    pub fn finish(self) {
+        drop((self.writes, self.reads));
+        self.threads
+            .into_iter()
+            .for_each(|thread| drop(thread.join()));
+    }
+}

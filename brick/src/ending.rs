@@ -1,0 +1,107 @@
+//! How a brick ends: in good order when asked to, or at once when it can no longer be trusted.
+
+use std::time::Duration;
+
+use dds_maps::Moment;
+
+use crate::Fatal;
+use crate::local::Local;
+use crate::membership::{IdentityFile, Pulse};
+
+/// How long a brick that is stopping serves on while its groups get ready to do without it.
+const LONGEST_HANDOVER: Duration = Duration::from_secs(20);
+/// It does not wait for an authority that has been silent this long.
+const LEADERLESS: Duration = Duration::from_millis(700);
+/// How long a failed disk gets to record the failure.
+const LAST_WRITE: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub enum Ending {
+    #[default]
+    NotAsked,
+    /// Still serving, until the leader dismisses it.
+    Leaving {
+        since: Moment,
+    },
+    /// The log is being synced.
+    Flushing,
+    /// The identity is being saved, for no longer than until this moment.
+    Recording(Result<(), Fatal>, Moment),
+    Ended(Result<(), Fatal>),
+}
+
+impl Ending {
+    pub fn is_serving(&self) -> bool {
+        matches!(self, Self::NotAsked | Self::Leaving { .. })
+    }
+
+    pub fn is_requested(&self) -> bool {
+        !matches!(self, Self::NotAsked)
+    }
+
+    pub fn result(&self) -> Option<Result<(), Fatal>> {
+        match self {
+            Self::Ended(result) => Some(result.clone()),
+            _ => None,
+        }
+    }
+
+    /// A second request skips the waiting.
+    pub fn request(&mut self, awake: Moment) {
+        match self {
+            Self::NotAsked => *self = Self::Leaving { since: awake },
+            Self::Leaving { .. } => *self = Self::Flushing,
+            _ => {}
+        }
+    }
+
+    pub fn fail(&mut self, fatal: Fatal, identity: &mut IdentityFile, local: &mut Local) {
+        if matches!(self, Self::Recording(Err(_), _) | Self::Ended(_)) {
+            return;
+        }
+        local.net.links.close_all("the brick has failed");
+        identity.change(|identity| {
+            identity.shut_down = false;
+            match &fatal {
+                // The next run may read from the page cache what never reached the disk.
+                Fatal::Disk(_) => identity.doubts.torn_tail = identity.run.next(),
+                Fatal::Copy(original) => identity.copy_of = Some(original.clone()),
+                _ => {}
+            }
+        });
+        *self = Self::Recording(Err(fatal), local.net.awake + LAST_WRITE);
+    }
+
+    pub fn advance(&mut self, pulse: &Pulse, identity: &mut IdentityFile, local: &mut Local) {
+        let awake = local.net.awake;
+        if let Self::Leaving { since } = *self
+            && (pulse.is_dismissed()
+                || pulse.unanswered_for(awake) >= LEADERLESS
+                || awake - since >= LONGEST_HANDOVER)
+        {
+            *self = Self::Flushing;
+        }
+        if !self.is_serving() {
+            // Callers that connect now would otherwise wait for answers.
+            local.net.links.close_all("the brick is shutting down");
+            while local.net.links.poll().is_some() {}
+        }
+        match self {
+            Self::Flushing => {
+                let log = &mut local.store.log;
+                log.sync_in_background();
+                log.flush(&mut local.disk, local.now);
+                if log.is_settled() {
+                    identity.change(|it| (it.shut_down, it.log.synced) = (true, log.synced()));
+                    *self = Self::Recording(Ok(()), Moment::NEVER);
+                } else if local.disk.stall() >= LONGEST_HANDOVER || log.is_starved() {
+                    *self = Self::Ended(Err(Fatal::System("the log could not be synced".into())));
+                }
+            }
+            Self::Recording(result, limit) if identity.twin.is_clean() || awake >= *limit => {
+                *self = Self::Ended(result.clone());
+            }
+            _ => {}
+        }
+    }
+}

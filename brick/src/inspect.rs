@@ -1,0 +1,65 @@
+//! A look inside a brick, for the simulator's checks.
+
+use dds_maps::{BrickInfo, ClusterMap, GroupId, Key, Version};
+
+use crate::Brick;
+use crate::store::Kind;
+
+/// What a brick holds in memory at one moment.
+pub struct Inspection<'a>(&'a Brick);
+
+impl Brick {
+    /// Looks inside.
+    pub fn inspect(&self) -> Inspection<'_> {
+        Inspection(self)
+    }
+}
+
+impl<'a> Inspection<'a> {
+    /// What it says of itself.
+    pub fn info(&self) -> &'a BrickInfo {
+        &self.0.me
+    }
+
+    /// The maps that it acts on.
+    pub fn maps(&self) -> &'a ClusterMap {
+        self.0.local.maps.active()
+    }
+
+    /// Whether it leads the authority.
+    pub fn is_leading(&self) -> bool {
+        self.0.stages.authority.is_leading()
+    }
+
+    /// How many writes it holds or keeps waiting.
+    pub fn undecided(&self) -> usize {
+        self.0.stages.commit.undecided.len()
+    }
+
+    /// The size of its memory of outcomes.
+    pub fn remembered(&self) -> usize {
+        self.0.stages.commit.ledger.len()
+    }
+
+    /// The present keys of a partition in order, each with its version and whether its value is lost.
+    pub fn keys(&self, group: GroupId) -> Vec<(Key, Version, bool)> {
+        let tables = self.0.local.store.tables.get(group.table).into_iter();
+        let entries = tables.flat_map(|table| {
+            let is_in = |key| group.partition.contains(table.index.hash(key).position());
+            table
+                .index
+                .entries()
+                .filter(move |it| it.place.is_present() && is_in(&it.key))
+        });
+        let keys = entries.map(|it| {
+            (
+                it.key.clone(),
+                it.place.version,
+                it.place.kind == Kind::Lost,
+            )
+        });
+        let mut keys: Vec<_> = keys.collect();
+        keys.sort();
+        keys
+    }
+}

@@ -1,0 +1,100 @@
+//! What every stage of a brick works with: its links, its store and its maps.
+
+use dds_maps::{ClusterMap, GroupId, MapUpdate, Moment, Position, TableId, TableMap};
+use dds_wire::message::{Decline, Message, Routes, Tag};
+use dds_wire::{Contact, LinkId};
+
+use crate::disk::Disk;
+use crate::membership::{Lease, MapKeeper};
+use crate::net::Net;
+use crate::recovery::Watchlist;
+use crate::replicas::Replicas;
+use crate::store::Store;
+
+/// The most groups in one answer to a lookup, so that its size does not grow with the table.
+const GROUPS_PER_LOOKUP: usize = 128;
+
+pub struct Local {
+    /// Read after this turn's bytes arrived, so a lease that is valid now covers them.
+    pub now: Moment,
+    pub net: Net,
+    pub disk: Disk,
+    pub store: Store,
+    pub maps: MapKeeper,
+    pub replicas: Replicas,
+    pub lease: Lease,
+    pub watchlist: Watchlist,
+}
+
+/// Up to `limit` groups of `table`, from the one at `from` on.
+fn some_routes(map: &ClusterMap, table: &TableMap, from: Position, limit: usize) -> Routes {
+    let groups = table.groups.iter_from(from).take(limit);
+    let groups: Vec<_> = groups.map(|(name, group)| (name, group.clone())).collect();
+    let mut bricks: Vec<_> = groups
+        .iter()
+        .flat_map(|(_, group)| group.bricks())
+        .collect();
+    bricks.sort_unstable();
+    bricks.dedup();
+    let bricks = bricks.into_iter().filter_map(|brick| map.brick(brick));
+    Routes {
+        table: table.info.clone(),
+        era: map.eras.current,
+        contacts: bricks.map(Contact::from).collect(),
+        groups,
+    }
+}
+
+/// The answer to a lookup in `table` at `from`.
+pub fn routes(map: &ClusterMap, table: &TableMap, from: Position) -> Routes {
+    some_routes(map, table, from, GROUPS_PER_LOOKUP)
+}
+
+impl Local {
+    /// Takes in committed maps. The addresses in them are of use before they are on disk.
+    pub fn learn_maps(&mut self, update: MapUpdate) {
+        for (_, brick) in &update.bricks {
+            self.net.peers.learn(&brick.into(), &mut self.net.links);
+        }
+        self.maps.offer(update);
+    }
+
+    pub fn locate(&mut self, link: LinkId, table: TableId, from: Position) {
+        self.send_routes(link, table, from, GROUPS_PER_LOOKUP);
+    }
+
+    fn send_routes(&mut self, link: LinkId, id: TableId, from: Position, limit: usize) {
+        let map = self.maps.active();
+        let message = match map.table(id) {
+            Some(table) => Message::Routes(Box::new(some_routes(map, table, from, limit))),
+            None if map.is_destroyed(id) => Message::Destroyed(id),
+            None => return self.maps.note_behind(None),
+        };
+        self.net.links.send(link, &message);
+    }
+
+    /// Lazy repair: whichever side has the older maps gets newer ones.
+    #[cold]
+    pub fn mend_maps(&mut self, link: LinkId, group: GroupId, position: Position, why: Decline) {
+        match why {
+            Decline::Stale | Decline::Destroyed | Decline::WriteLease | Decline::TooFewCopies => {
+                self.send_routes(link, group.table, position, 1);
+            }
+            Decline::Behind => self.maps.note_behind(Some(group)),
+            _ => {}
+        }
+    }
+
+    #[cold]
+    pub fn decline(&mut self, link: LinkId, tag: Tag, at: (GroupId, Position), why: Decline) {
+        self.mend_maps(link, at.0, at.1, why);
+        self.net.links.send(link, &Message::Declined(tag, why));
+    }
+
+    /// Where `key` lies in the table of `group`, or the group's beginning if we do not know the table.
+    pub fn position_of(&self, group: GroupId, key: &[u8]) -> (GroupId, Position) {
+        let table = self.store.tables.get(group.table);
+        let position = table.map(|table| table.index.hash(key).position());
+        (group, position.unwrap_or(group.partition.first()))
+    }
+}

@@ -1,0 +1,62 @@
+//! Who a brick is, and what it must know about its previous run.
+
+use dds_maps::{BrickId, ClusterId, Doubts, Moment, Run};
+use serde::{Deserialize, Serialize};
+
+use crate::disk::Disk;
+use crate::disk::twin::{Edition, Twin};
+use crate::store::LogBounds;
+
+/// What the driver knows of where the brick runs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Host {
+    /// Changes when the machine restarts, which empties its page cache.
+    pub boot: u64,
+    /// Changes when the directory is copied.
+    pub directory: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Identity {
+    pub brick: BrickId,
+    pub cluster: Option<ClusterId>,
+    /// What it joined through, in case it stops before it has any maps.
+    pub seeds: Vec<String>,
+    pub run: Run,
+    pub doubts: Doubts,
+    pub boot: u64,
+    /// The directory and address under which the cluster last accepted it.
+    pub home: (u64, String),
+    /// The run ended with the whole log on disk.
+    pub shut_down: bool,
+    pub log: LogBounds,
+    /// It was found to be a copy of the brick at this address, and must never run again.
+    pub copy_of: Option<String>,
+}
+
+pub struct IdentityFile {
+    identity: Identity,
+    pub twin: Twin,
+}
+
+impl IdentityFile {
+    pub fn new(identity: Identity, twin: Twin) -> Self {
+        Self { identity, twin }
+    }
+
+    /// The latest state, which may not be on disk yet.
+    pub fn get(&self) -> &Identity {
+        &self.identity
+    }
+
+    pub fn change(&mut self, change: impl FnOnce(&mut Identity)) -> Edition {
+        change(&mut self.identity);
+        self.twin.touch()
+    }
+
+    pub fn flush(&mut self, disk: &mut Disk, now: Moment) {
+        if self.twin.wants_saving(now) {
+            self.twin.save(&self.identity, disk);
+        }
+    }
+}

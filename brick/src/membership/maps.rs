@@ -1,0 +1,80 @@
+//! A brick's copy of the maps. An epoch is on disk before the brick acts in it.
+
+use std::rc::Rc;
+
+use dds_maps::{ClusterMap, Epoch, GroupId, MapUpdate, Moment};
+
+use crate::disk::twin::Twin;
+use crate::disk::{Disk, DiskError};
+
+pub struct MapKeeper {
+    active: Rc<ClusterMap>,
+    saving: Option<Rc<ClusterMap>>,
+    latest: Rc<ClusterMap>,
+    twin: Twin,
+    /// Somebody has newer maps, perhaps the members of this group.
+    behind: Option<Option<GroupId>>,
+}
+
+impl MapKeeper {
+    /// `map` is on disk.
+    pub fn new(map: ClusterMap, twin: Twin) -> Self {
+        let map = Rc::new(map);
+        Self {
+            active: Rc::clone(&map),
+            saving: None,
+            latest: map,
+            twin,
+            behind: None,
+        }
+    }
+
+    /// The maps to act on.
+    #[inline]
+    pub fn active(&self) -> &ClusterMap {
+        &self.active
+    }
+
+    /// The newest maps received. They are committed, so they may be passed on.
+    pub fn latest(&self) -> &ClusterMap {
+        &self.latest
+    }
+
+    pub fn offer(&mut self, update: MapUpdate) {
+        if self.latest.accepts(&update) {
+            Rc::make_mut(&mut self.latest).apply(update);
+            self.twin.touch();
+        } else if update.epoch > self.latest.epoch {
+            self.note_behind(None);
+        }
+    }
+
+    pub fn note_behind(&mut self, group: Option<GroupId>) {
+        self.behind = Some(group.or(self.behind.flatten()));
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.behind.is_some()
+    }
+
+    pub fn take_behind(&mut self) -> Option<Option<GroupId>> {
+        self.behind.take()
+    }
+
+    pub fn flush(&mut self, disk: &mut Disk, now: Moment) {
+        if self.twin.wants_saving(now) {
+            let started = self.twin.save(&self.latest.since(Epoch(0)), disk);
+            self.saving = started.map(|_| Rc::clone(&self.latest));
+        }
+    }
+
+    /// Handles the end of a save. If the active maps have changed, gives the ones before.
+    pub fn on_done(
+        &mut self,
+        result: Result<(), DiskError>,
+        now: Moment,
+    ) -> Result<Option<Rc<ClusterMap>>, DiskError> {
+        self.twin.on_done(result, now)?;
+        Ok((self.saving.take()).map(|saved| std::mem::replace(&mut self.active, saved)))
+    }
+}

@@ -1,0 +1,187 @@
+//! Sends heartbeats to the authority's leader, and finds that leader when it is lost.
+//!
+//! Any brick answers a heartbeat with what it knows of the leader and the maps. So the same message
+//! also lets a brick catch up while the authority is down.
+
+use std::time::Duration;
+
+use dds_maps::{BrickId, Moment};
+use dds_wire::{Contact, LinkId};
+
+use crate::local::Local;
+use crate::peer::{Grant, Heartbeat, News, PeerMessage};
+
+const INTERVAL: Duration = Duration::from_millis(100);
+/// With no answer for this long, other bricks are asked too.
+const LEADER_LOST_AFTER: Duration = Duration::from_millis(300);
+/// Heartbeats that carry news are no closer together than this.
+const LEAST_INTERVAL: Duration = Duration::from_millis(1);
+const CATCH_UP_INTERVAL: Duration = Duration::from_millis(10);
+/// A suspect of the leader's is reported unreachable after this much silence,
+const UNREACHABLE_AFTER: Duration = Duration::from_millis(180);
+/// and a fellow whose answer is needed is accused after this much.
+const ACCUSE_AFTER: Duration = Duration::from_millis(1500);
+
+pub struct Pulse {
+    /// The leader with the highest term heard of.
+    leader: Option<(u64, BrickId)>,
+    sent_at: Moment,
+    caught_up_at: Moment,
+    has_news: bool,
+    /// When the leader last answered, in time awake.
+    granted_at: Option<Moment>,
+    round_trip: Duration,
+    suspects: Vec<BrickId>,
+    dismissed: bool,
+    random: fastrand::Rng,
+}
+
+impl Pulse {
+    pub fn new(random: fastrand::Rng) -> Self {
+        Self {
+            leader: None,
+            sent_at: Moment(0),
+            caught_up_at: Moment(0),
+            has_news: true,
+            granted_at: None,
+            round_trip: Duration::ZERO,
+            suspects: Vec::new(),
+            dismissed: false,
+            random,
+        }
+    }
+
+    /// How long the leader has not answered, counted from this brick's start if it never has.
+    pub fn unanswered_for(&self, awake: Moment) -> Duration {
+        awake - self.granted_at.unwrap_or_default()
+    }
+
+    /// The leader, if it has answered lately.
+    pub fn live_leader(&self, awake: Moment) -> Option<BrickId> {
+        self.granted_at
+            .filter(|&at| awake - at < LEADER_LOST_AFTER)?;
+        self.leader.map(|(_, leader)| leader)
+    }
+
+    pub fn is_dismissed(&self) -> bool {
+        self.dismissed
+    }
+
+    /// The next heartbeat should not wait for its turn.
+    pub fn hurry(&mut self) {
+        self.has_news = true;
+    }
+
+    pub fn learn_leader(&mut self, leader: Option<(u64, BrickId)>) {
+        if leader > self.leader {
+            self.leader = leader;
+            self.hurry();
+        }
+    }
+
+    pub fn wake_at(&self, local: &Local) -> Moment {
+        let beat = self.sent_at
+            + if self.has_news {
+                LEAST_INTERVAL
+            } else {
+                INTERVAL
+            };
+        match local.maps.is_behind() {
+            true => beat.min(self.caught_up_at + CATCH_UP_INTERVAL),
+            false => beat,
+        }
+    }
+
+    /// Completes `beat` with what the pulse knows, and sends it. `needed` are the fellows whose
+    /// answers this brick waits for.
+    pub fn send(&mut self, mut beat: Heartbeat, needed: &[BrickId], local: &mut Local) {
+        (self.sent_at, self.has_news) = (local.now, false);
+        let net = &mut local.net;
+        self.suspects
+            .iter()
+            .for_each(|&suspect| net.expect(suspect));
+        let silent = |bricks: &[BrickId], limit| {
+            bricks
+                .iter()
+                .copied()
+                .filter(|&it| net.silence(it) >= limit)
+                .collect()
+        };
+        beat.unreachable = silent(&self.suspects, UNREACHABLE_AFTER + 2 * self.round_trip);
+        beat.accused = silent(needed, ACCUSE_AFTER + 2 * self.round_trip);
+        beat.round_trip_millis = self.round_trip.as_millis() as u32;
+
+        let mut targets = Vec::from_iter(self.leader.map(|(_, leader)| leader));
+        if self.live_leader(net.awake).is_none() {
+            // Pinging replaces a link that a network fault has left dead.
+            targets.iter().for_each(|&leader| net.expect(leader));
+            let others = net.peers.contacts().map(|it| it.id).collect::<Vec<_>>();
+            targets.extend(self.random.choice(others));
+            targets.extend(
+                self.random
+                    .choice(net.peers.connected().map(|it| it.0).collect::<Vec<_>>()),
+            );
+            net.peers.call_seeds(&mut net.links, net.awake);
+        }
+        if let Some(group) = local.maps.take_behind() {
+            self.caught_up_at = local.now;
+            let group = group.and_then(|group| local.maps.active().group(group));
+            targets.extend(group.into_iter().flat_map(|group| group.bricks()));
+        }
+        targets.sort_unstable();
+        targets.dedup();
+        let message = PeerMessage::Heartbeat(Box::new(beat));
+        for brick in targets {
+            net.tell(brick, &message);
+        }
+    }
+
+    pub fn on_grant(&mut self, leader: BrickId, grant: Grant, local: &mut Local) {
+        let sent_at = Moment(grant.sent_at).min(local.now);
+        self.learn_leader(Some((grant.term, leader)));
+        self.granted_at = Some(local.net.awake);
+        // One long delay says little about the next.
+        let round_trip = (local.now - sent_at).min(4 * self.round_trip + INTERVAL);
+        self.round_trip = (7 * self.round_trip + round_trip) / 8;
+        if let Some((millis, needs)) = grant.lease {
+            let until = sent_at + Duration::from_millis(millis.into());
+            local.lease.grant(needs, until, local.maps.active().epoch);
+            if needs > local.maps.latest().epoch {
+                local.maps.note_behind(None);
+            }
+        }
+        grant
+            .suspects
+            .iter()
+            .for_each(|&suspect| local.net.expect(suspect));
+        (self.suspects, self.dismissed) = (grant.suspects, grant.dismissed);
+    }
+
+    pub fn on_news(&mut self, news: News, local: &mut Local) {
+        self.learn_leader(news.leader);
+        for contact in &news.contacts {
+            local.net.peers.learn(contact, &mut local.net.links);
+        }
+        news.update
+            .into_iter()
+            .for_each(|update| local.learn_maps(update));
+    }
+
+    /// Answers a heartbeat that has come to a brick that does not lead.
+    pub fn answer(&self, link: LinkId, beat: &Heartbeat, local: &mut Local) {
+        let map = local.maps.latest();
+        let is_news = |it: &&Contact| map.brick(it.id).is_none_or(|known| known.run < it.run);
+        let news = News {
+            leader: self.leader,
+            update: (beat.received < map.epoch).then(|| map.since(beat.received)),
+            contacts: local
+                .net
+                .peers
+                .contacts()
+                .filter(is_news)
+                .cloned()
+                .collect(),
+        };
+        local.net.reply(link, &PeerMessage::News(news));
+    }
+}

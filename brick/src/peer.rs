@@ -1,0 +1,152 @@
+//! What bricks say to each other, inside [`dds_wire::message::Message::Peer`]. New variants go last.
+
+use dds_maps::{
+    BrickId, BrickInfo, Epoch, Era, GroupId, GroupRef, Key, MapUpdate, Position, TableId, Version,
+};
+use dds_wire::Contact;
+use dds_wire::admin::Usage;
+use serde::{Deserialize, Serialize};
+
+use crate::authority::RaftMessage;
+use crate::store::{Item, Remembered};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum PeerMessage<'a> {
+    Raft(RaftMessage),
+    /// To the leader, or to any brick in order to hear [`Self::News`].
+    Heartbeat(Box<Heartbeat>),
+    Grant(Grant),
+    News(News),
+    /// The process with this nonce runs on a copy of a directory, whose brick is at this address.
+    Expelled(u64, String),
+    /// A joiner asks its source what to fetch next.
+    Advance(Advance),
+    /// `None` if the source cannot serve the session now.
+    Advanced(Session, Option<Progress>),
+    /// Asks for the committed state of keys: for a session, or to mend lost values.
+    Fetch(TableId, Option<Session>, Vec<Key>),
+    Fetched(#[serde(borrow)] Fetched<'a>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Heartbeat {
+    pub info: BrickInfo,
+    /// The sender's clock. A lease runs from here, so that no delay can lengthen it.
+    pub sent_at: u64,
+    /// The newest maps that it has.
+    pub received: Epoch,
+    /// The maps that are on its disk and that it acts on.
+    pub applied: Epoch,
+    /// It holds no write of an earlier era, and will accept none, even after a power cut.
+    pub promise: Era,
+    /// It remembers outcomes that only the passing of eras can clear.
+    pub remembers: bool,
+    pub disk_hung: bool,
+    pub stopping: bool,
+    /// How long its heartbeats take to be answered.
+    pub round_trip_millis: u32,
+    /// Suspects of the leader's that it cannot reach either.
+    pub unreachable: Vec<BrickId>,
+    /// Fellows that it has long needed and cannot reach.
+    pub accused: Vec<BrickId>,
+    pub joins: Vec<(GroupRef, JoinStage)>,
+    pub usage: Usage,
+}
+
+/// How far a joiner has come, in the epoch that goes with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum JoinStage {
+    /// Only the last changes are missing: a write lease would be short.
+    CaughtUp,
+    /// It has the final copy on disk.
+    Complete,
+    /// It cannot reach a source, or has no room.
+    Stuck,
+}
+
+/// The leader's answer to a heartbeat.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Grant {
+    pub term: u64,
+    /// Repeated from the heartbeat.
+    pub nonce: u64,
+    pub sent_at: u64,
+    /// The lease's length, and the maps that must be applied before it is valid.
+    pub lease: Option<(u32, Epoch)>,
+    /// Bricks to try, and to report on.
+    pub suspects: Vec<BrickId>,
+    /// For a brick that is stopping: there is nothing left to wait for.
+    pub dismissed: bool,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct News {
+    /// The latest leader that the sender knows of, with its term.
+    pub leader: Option<(u64, BrickId)>,
+    pub update: Option<MapUpdate>,
+    /// Addresses that the receiver's maps may lack.
+    pub contacts: Vec<Contact>,
+}
+
+/// One attempt of a joiner to copy a partition from one source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Session {
+    pub group: GroupId,
+    pub number: u64,
+}
+
+/// A range of scan order that ends at `through` and begins after the slice before it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Slice {
+    pub through: Position,
+    /// Of the positions and versions of the joiner's keys in it.
+    pub digest: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Advance {
+    pub session: Session,
+    /// The group's epoch at the joiner.
+    pub epoch: Epoch,
+    /// The next part to compare, until the whole partition has been compared.
+    pub compare: Option<(Position, Vec<Slice>)>,
+}
+
+/// The source's present keys in a range whose digests differ.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listing {
+    pub from: Position,
+    pub through: Position,
+    pub keys: Vec<(Key, Version)>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Progress {
+    pub compared_through: Option<Position>,
+    pub listings: Vec<Listing>,
+    /// Keys in the compared part that were written since they were last named.
+    pub changed: Vec<Key>,
+    /// Those were all, and few.
+    pub is_close: bool,
+    /// Those were the last.
+    pub handover: Option<Handover>,
+}
+
+/// What a joiner inherits besides the data (R10).
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Handover {
+    /// The write-lease epoch in which the source held no undecided write (R9).
+    pub epoch: Epoch,
+    pub floor: Version,
+    pub remembered: Vec<Remembered>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Fetched<'a> {
+    pub table: TableId,
+    pub session: Option<Session>,
+    #[serde(borrow)]
+    pub items: Vec<Item<'a>>,
+    /// Keys to ask for again.
+    pub unserved: Vec<Key>,
+}

@@ -1,0 +1,371 @@
+//! A joiner's side of a copy: pulls each partition that the maps give it, and reports how far it is.
+//!
+//! It works in rounds. A round's fetches all end before the next round begins, so a key's states
+//! arrive in the order in which they were read.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use dds_maps::{
+    BrickId, BrickInfo, Epoch, GroupId, GroupRef, Joiner, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES,
+    Moment, Position, Version,
+};
+use dds_wire::LinkId;
+
+use super::digest;
+use crate::commit::Participant;
+use crate::local::Local;
+use crate::peer::{
+    Advance, Fetched, Handover, JoinStage, Listing, PeerMessage, Progress, Session, Slice,
+};
+use crate::store::{Content, Item, LogPos, Record};
+
+/// Keys per digest. A single difference costs a listing of this many keys, and one value.
+const SLICE_KEYS: usize = 32;
+const FETCHES_AT_ONCE: usize = 3;
+/// Copying leaves the log to the foreground while this much of it is not yet written.
+const YIELD_BYTES: usize = 4 << 20;
+const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
+/// With no reply for this long, the authority is asked to find another joiner.
+const STUCK_AFTER: Duration = Duration::from_secs(5);
+/// The pause before a round when the last found nothing to do.
+const IDLE_ROUND: Duration = Duration::from_millis(2);
+
+/// One session with one source.
+struct Pull {
+    session: Session,
+    source: BrickId,
+    link: LinkId,
+    /// Where comparing goes on. `None` once the whole partition is compared.
+    cursor: Option<Position>,
+    to_fetch: VecDeque<Key>,
+    awaited: usize,
+    is_close: bool,
+    /// Takes effect once the keys that came with it are fetched.
+    handover: Option<Handover>,
+}
+
+struct Join {
+    epoch: Epoch,
+    pull: Option<Pull>,
+    attempts: usize,
+    act_at: Moment,
+    asked_at: Moment,
+    answered_at: Moment,
+    /// A stage that is reached once the log is synced this far.
+    reaching: Option<(JoinStage, LogPos)>,
+    stage: Option<JoinStage>,
+}
+
+pub struct Joins {
+    joins: BTreeMap<GroupId, Join>,
+    fetch_keys: usize,
+    random: fastrand::Rng,
+    /// A stage has changed, and the leader should hear at once.
+    has_news: bool,
+}
+
+/// Whether a peer's item is one that the log can hold.
+pub(super) fn is_within_limits(item: &Item<'_>) -> bool {
+    item.key.len() <= MAX_KEY_BYTES
+        && !matches!(item.content, Content::Value(value) if value.len() > MAX_VALUE_BYTES)
+}
+
+impl Pull {
+    fn begin_round(&mut self, epoch: Epoch, local: &mut Local) {
+        let group = self.session.group;
+        let table = local.store.tables.get(group.table);
+        let compare = self.cursor.zip(table).map(|(from, table)| {
+            let (run, reach) = table.index.run(from, group.partition.last());
+            let (mut slices, mut rest) = (Vec::new(), &run[..]);
+            while slices
+                .last()
+                .is_none_or(|last: &Slice| last.through < reach)
+            {
+                let through = rest
+                    .get(SLICE_KEYS)
+                    .map_or(reach, |_| rest[SLICE_KEYS - 1].0);
+                let mine;
+                (mine, rest) = rest.split_at(rest.partition_point(|it| it.0 <= through));
+                slices.push(Slice {
+                    through,
+                    digest: digest(mine),
+                });
+            }
+            (from, slices)
+        });
+        let session = self.session;
+        local.net.reply(
+            self.link,
+            &PeerMessage::Advance(Advance {
+                session,
+                epoch,
+                compare,
+            }),
+        );
+        self.awaited += 1;
+    }
+
+    /// Removes what the source lacks, and notes what we lack.
+    fn reconcile(&mut self, listing: Listing, local: &mut Local) {
+        let group = self.session.group;
+        let Some(table) = local.store.tables.get(group.table) else {
+            return;
+        };
+        let last = listing.through.min(group.partition.last());
+        let mut mine = BTreeMap::<Key, Version>::new();
+        let mut from = Some(listing.from.max(group.partition.first()));
+        while let Some(position) = from.filter(|&from| from <= last) {
+            let (run, through) = table.index.run(position, last);
+            mine.extend(run.iter().map(|(_, it)| (it.key.clone(), it.place.version)));
+            from = through.next();
+        }
+        let differing = listing
+            .keys
+            .into_iter()
+            .filter(|(key, it)| mine.remove(key) != Some(*it));
+        self.to_fetch.extend(differing.map(|(key, _)| key));
+        for (ref key, version) in mine {
+            local.store.install(
+                group.table,
+                Item {
+                    key,
+                    version,
+                    content: Content::Removed,
+                },
+            );
+        }
+    }
+}
+
+impl Join {
+    fn start_pull(&mut self, group: GroupId, number: u64, local: &mut Local) -> Option<Pull> {
+        let map = local.maps.active();
+        let (table, members) = (&map.table(group.table)?.info, &map.group(group)?.members);
+        let intact = members.iter().filter(|member| map.is_intact(member, table));
+        let sources: Vec<_> = intact.map(|member| member.brick).collect();
+        let mut in_turn = sources
+            .iter()
+            .cycle()
+            .skip(self.attempts % sources.len().max(1));
+        let (source, link) = (0..sources.len())
+            .filter_map(|_| in_turn.next())
+            .find_map(|&source| Some((source, local.net.link(source)?)))?;
+        Some(Pull {
+            session: Session { group, number },
+            source,
+            link,
+            cursor: Some(group.partition.first()),
+            to_fetch: VecDeque::new(),
+            awaited: 0,
+            is_close: false,
+            handover: None,
+        })
+    }
+
+    fn give_up_source(&mut self, now: Moment) {
+        self.pull = None;
+        self.attempts += 1;
+        self.act_at = now + 5 * IDLE_ROUND;
+    }
+
+    /// Nothing may change the copy once the authority may have been told that it is complete.
+    fn is_complete(&self) -> bool {
+        self.stage == Some(JoinStage::Complete)
+            || self
+                .reaching
+                .is_some_and(|(stage, _)| stage == JoinStage::Complete)
+    }
+
+    fn proceed(&mut self, fetch_keys: usize, commit: &mut Participant, local: &mut Local) {
+        let (now, Some(pull)) = (local.net.awake, &mut self.pull) else {
+            return;
+        };
+        if !local.net.links.is_alive(pull.link)
+            || (pull.awaited > 0 && now - self.asked_at > REPLY_TIMEOUT)
+        {
+            return self.give_up_source(now);
+        }
+        let (group, session) = (pull.session.group, Some(pull.session));
+        if now < self.act_at || local.store.log.unwritten_bytes() >= YIELD_BYTES {
+            return;
+        }
+        while !pull.to_fetch.is_empty() && pull.awaited < FETCHES_AT_ONCE {
+            let keys = pull
+                .to_fetch
+                .drain(..fetch_keys.min(pull.to_fetch.len()))
+                .collect();
+            local
+                .net
+                .reply(pull.link, &PeerMessage::Fetch(group.table, session, keys));
+            (pull.awaited, self.asked_at) = (pull.awaited + 1, now);
+        }
+        if pull.awaited > 0 {
+            return;
+        }
+        if let Some(handover) = pull.handover.take().filter(|it| it.epoch == self.epoch) {
+            local.store.inherit_floor(group.table, handover.floor);
+            // One record, so that a crash leaves all of the inheritance or none.
+            let (replace, remembered) = (true, handover.remembered.clone());
+            local.store.log.append(&Record::Outcomes {
+                group,
+                replace,
+                remembered,
+            });
+            commit
+                .ledger
+                .import(group, replace, &handover.remembered, local.store.log.end());
+            let end = local.store.log.demand(dds_maps::Durability::Sync);
+            self.reaching = Some((JoinStage::Complete, end));
+            return;
+        }
+        if pull.is_close && self.stage.is_none() && self.reaching.is_none() {
+            // Syncing the bulk now keeps it out of the write lease.
+            self.reaching = Some((JoinStage::CaughtUp, local.store.log.sync_in_background()));
+        }
+        if local.store.has_room_for_copies() {
+            pull.begin_round(self.epoch, local);
+            self.asked_at = now;
+        }
+    }
+}
+
+impl Joins {
+    pub fn new(fetch_keys: usize, random: fastrand::Rng) -> Self {
+        Self {
+            joins: BTreeMap::new(),
+            fetch_keys,
+            random,
+            has_news: false,
+        }
+    }
+
+    pub fn follow_maps(&mut self, me: &BrickInfo, local: &Local) {
+        let (mut before, now) = (std::mem::take(&mut self.joins), local.net.awake);
+        let joiner = Some(Joiner {
+            brick: me.id,
+            run: me.run,
+        });
+        for (id, _, group) in local
+            .maps
+            .active()
+            .groups()
+            .filter(|it| it.2.joiner == joiner)
+        {
+            let mut join = before.remove(&id).unwrap_or_else(|| Join {
+                epoch: group.epoch,
+                pull: None,
+                attempts: self.random.usize(..64),
+                act_at: now,
+                asked_at: now,
+                answered_at: now,
+                reaching: None,
+                stage: None,
+            });
+            if join.epoch != group.epoch {
+                (join.epoch, join.reaching, join.stage) = (group.epoch, None, None);
+                (join.act_at, join.answered_at) = (now, now);
+                join.pull
+                    .take_if(|pull| group.member(pull.source).is_none());
+            }
+            self.joins.insert(id, join);
+        }
+    }
+
+    /// The join that waits for a reply in `session`, which has now come.
+    fn answered(&mut self, session: Session, now: Moment) -> Option<&mut Join> {
+        let join = self.joins.get_mut(&session.group)?;
+        let pull = join.pull.as_mut().filter(|pull| pull.session == session)?;
+        pull.awaited = pull.awaited.checked_sub(1)?;
+        join.asked_at = now;
+        Some(join)
+    }
+
+    pub fn on_advanced(&mut self, session: Session, progress: Option<Progress>, local: &mut Local) {
+        let now = local.net.awake;
+        let Some(join) = self.answered(session, now) else {
+            return;
+        };
+        let (Some(progress), Some(pull)) = (progress, &mut join.pull) else {
+            return join.give_up_source(now);
+        };
+        join.answered_at = now;
+        if pull.cursor.is_none() && progress.changed.is_empty() && progress.handover.is_none() {
+            join.act_at = now + IDLE_ROUND;
+        }
+        let next = progress.compared_through.and_then(Position::next);
+        pull.cursor = next.filter(|&next| session.group.partition.contains(next));
+        for listing in progress.listings {
+            pull.reconcile(listing, local);
+        }
+        pull.to_fetch.extend(progress.changed);
+        (pull.is_close, pull.handover) = (progress.is_close, progress.handover);
+    }
+
+    pub fn on_fetched(&mut self, session: Session, fetched: Fetched<'_>, local: &mut Local) {
+        let (now, group) = (local.net.awake, session.group);
+        let Some(join) = self.answered(session, now) else {
+            return;
+        };
+        match fetched.items.is_empty() {
+            true => join.act_at = now + IDLE_ROUND,
+            false => join.answered_at = now,
+        }
+        for item in fetched.items.into_iter().filter(is_within_limits) {
+            if group
+                .partition
+                .contains(local.position_of(group, item.key).1)
+            {
+                local.store.install(group.table, item);
+            }
+        }
+        if let Some(pull) = &mut join.pull {
+            pull.to_fetch.extend(fetched.unserved);
+        }
+    }
+
+    pub fn flush(&mut self, commit: &mut Participant, local: &mut Local) {
+        let now = local.net.awake;
+        for (&group, join) in &mut self.joins {
+            let before = join.stage;
+            if let Some((stage, _)) = join.reaching.take_if(|it| it.1 <= local.store.log.synced()) {
+                join.stage = Some(stage);
+            }
+            if !join.is_complete() {
+                if join.pull.is_none() && now >= join.act_at {
+                    join.pull = join.start_pull(group, self.random.u64(..), local);
+                }
+                join.proceed(self.fetch_keys, commit, local);
+                if now - join.answered_at > STUCK_AFTER {
+                    join.stage = Some(JoinStage::Stuck);
+                }
+            }
+            self.has_news |= join.stage != before;
+        }
+    }
+
+    pub fn wake_at(&self, now: Moment) -> Moment {
+        if self.joins.is_empty() {
+            Moment::NEVER
+        } else {
+            now + IDLE_ROUND
+        }
+    }
+
+    pub fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.has_news)
+    }
+
+    pub fn stages(&self) -> Vec<(GroupRef, JoinStage)> {
+        let stages = self.joins.iter().filter_map(|(&id, join)| {
+            Some((
+                GroupRef {
+                    id,
+                    epoch: join.epoch,
+                },
+                join.stage?,
+            ))
+        });
+        stages.collect()
+    }
+}

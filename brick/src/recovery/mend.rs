@@ -1,0 +1,85 @@
+//! Fetches from a fellow the values that this brick has lost to damage.
+//!
+//! Any brick's copy will do, since it counts only if it has the very version that the index names.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::time::Duration;
+
+use dds_maps::{BrickId, Key, Moment, TableId};
+
+use super::joiner::is_within_limits;
+use crate::local::Local;
+use crate::peer::{Fetched, PeerMessage};
+use crate::store::{Content, Kind};
+
+const INTERVAL: Duration = Duration::from_millis(100);
+const KEYS_PER_ROUND: usize = 256;
+
+#[derive(Default)]
+pub struct Mender {
+    next_round: Moment,
+    /// Rounds go through the lost keys in turn, so that hopeless ones do not hide the others.
+    resume_after: Option<(TableId, Key)>,
+    laps: usize,
+}
+
+impl Mender {
+    pub fn flush(&mut self, local: &mut Local) {
+        let lost = local.store.tables.lost();
+        if lost.is_empty() || local.now < self.next_round {
+            return;
+        }
+        self.next_round = local.now + INTERVAL;
+        let start = self
+            .resume_after
+            .take()
+            .map_or(Bound::Unbounded, Bound::Excluded);
+        let round: Vec<_> = lost
+            .range((start, Bound::Unbounded))
+            .take(KEYS_PER_ROUND)
+            .collect();
+        let mut requests = BTreeMap::<(BrickId, TableId), Vec<Key>>::new();
+        for (id, key) in &round {
+            let Some(table) = local.maps.active().table(*id) else {
+                continue;
+            };
+            let position = dds_maps::KeyHash::of(key, table.info.seed).position();
+            let fellows = table
+                .groups
+                .locate(position)
+                .1
+                .bricks()
+                .filter(|&it| it != local.net.me);
+            if let Some(fellow) = fellows.clone().nth(self.laps % fellows.count().max(1)) {
+                requests.entry((fellow, *id)).or_default().push(key.clone());
+            }
+        }
+        match round.get(KEYS_PER_ROUND - 1) {
+            Some(&last) => self.resume_after = Some(last.clone()),
+            None => self.laps += 1,
+        }
+        for ((fellow, table), keys) in requests {
+            local
+                .net
+                .tell(fellow, &PeerMessage::Fetch(table, None, keys));
+        }
+    }
+
+    pub fn on_fetched(fetched: Fetched<'_>, local: &mut Local) {
+        for item in fetched.items.into_iter().filter(is_within_limits) {
+            let index = local
+                .store
+                .tables
+                .get(fetched.table)
+                .map(|table| &table.index);
+            let place = index.and_then(|index| index.get(item.key, index.hash(item.key)));
+            if matches!(item.content, Content::Value(_))
+                && place.is_some_and(|it| it.kind == Kind::Lost && it.version == item.version)
+                && local.store.has_room_for_copies()
+            {
+                local.store.install(fetched.table, item);
+            }
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The keys that change behind a joiner's back, kept by its source.
+//!
+//! If writers outrun the joiner they are slowed, and more so with every round after the first pass. So
+//! a copy always ends, and the last round, under the write lease, is short.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use dds_maps::{GroupId, IdMap, Key, Moment, Position};
+
+use crate::peer::Session;
+
+/// In units of one fetch: how many changed keys may wait at first, and in the end.
+const FIRST_ALLOWANCE: usize = 16;
+const LAST_ALLOWANCE: usize = 2;
+/// Writers are not held up for a joiner that has been silent this long.
+const SILENT_JOINER: Duration = Duration::from_millis(200);
+
+pub struct Watch {
+    number: u64,
+    /// Keys past this will be compared yet, so their changes need no note.
+    pub compared_through: Option<Position>,
+    changed: BTreeSet<Key>,
+    allowance: usize,
+    pub heard_at: Moment,
+}
+
+pub struct Watchlist {
+    watches: IdMap<GroupId, Watch>,
+    fetch_keys: usize,
+}
+
+impl Watchlist {
+    pub fn new(fetch_keys: usize) -> Self {
+        let watches = IdMap::default();
+        Self {
+            watches,
+            fetch_keys,
+        }
+    }
+
+    /// Starts watching for `session`, in place of any other of its group.
+    pub fn open(&mut self, session: Session) {
+        let watch = Watch {
+            number: session.number,
+            compared_through: None,
+            changed: BTreeSet::new(),
+            allowance: FIRST_ALLOWANCE * self.fetch_keys,
+            heard_at: Moment(0),
+        };
+        self.watches.insert(session.group, watch);
+    }
+
+    pub fn get_mut(&mut self, session: Session) -> Option<&mut Watch> {
+        (self.watches.get_mut(&session.group)).filter(|watch| watch.number == session.number)
+    }
+
+    pub fn retain(&mut self, mut keep: impl FnMut(GroupId) -> bool) {
+        self.watches.retain(|&group, _| keep(group));
+    }
+
+    /// Whether writes to `group` must wait for its joiner.
+    #[inline]
+    pub fn is_overflowing(&self, group: GroupId, awake: Moment) -> bool {
+        !self.watches.is_empty()
+            && self.watches.get(&group).is_some_and(|watch| {
+                watch.changed.len() >= watch.allowance && awake - watch.heard_at < SILENT_JOINER
+            })
+    }
+
+    /// A write to `key` was committed.
+    #[inline]
+    pub fn note(&mut self, group: GroupId, key: Key, position: Position) {
+        if !self.watches.is_empty()
+            && let Some(watch) = self.watches.get_mut(&group)
+            && Some(position) <= watch.compared_through
+        {
+            watch.changed.insert(key);
+            if watch.changed.len() > 16 * FIRST_ALLOWANCE * self.fetch_keys {
+                // The joiner is gone, or will start over and find most of the data the same.
+                self.watches.remove(&group);
+            }
+        }
+    }
+
+    /// Takes one round's worth of changed keys, and says whether they were all.
+    pub fn drain(&mut self, session: Session) -> (Vec<Key>, bool) {
+        let (least, most) = (LAST_ALLOWANCE * self.fetch_keys, 4 * self.fetch_keys);
+        let Some(watch) = self.get_mut(session) else {
+            return (Vec::new(), false);
+        };
+        if watch.compared_through == Some(session.group.partition.last()) {
+            watch.allowance = least.max(watch.allowance * 3 / 4);
+        }
+        let keys = std::iter::from_fn(|| watch.changed.pop_first())
+            .take(most)
+            .collect();
+        (keys, watch.changed.is_empty())
+    }
+}

@@ -1,0 +1,94 @@
+//! Admission: whether this brick may act on a request, given the group and epoch that it names.
+
+use dds_maps::sabotage::{Rule, broken};
+use dds_maps::{BrickInfo, ClusterMap, Durability, Epoch, GroupId, GroupRef, IdMap, KeyHash};
+use dds_wire::message::Decline;
+
+/// What the data path needs to know of a group in which this brick is a member.
+#[derive(Clone, Copy, Debug)]
+pub struct Replica {
+    pub epoch: Epoch,
+    pub seed: u64,
+    pub durability: Durability,
+    pub is_intact: bool,
+    pub is_leaving: bool,
+    pub write_lease: bool,
+    pub has_min_copies: bool,
+    seat: usize,
+    members: usize,
+}
+
+impl Replica {
+    /// Whether the library sends this key's reads here first.
+    #[inline]
+    pub fn is_preferred_for(&self, hash: KeyHash) -> bool {
+        hash.preferred_reader(self.members) == self.seat
+    }
+
+    /// Whether a prepare may be accepted (R7).
+    #[inline]
+    pub fn takes_writes(&self) -> Result<(), Decline> {
+        if self.write_lease && !broken(Rule::R7) {
+            Err(Decline::WriteLease)
+        } else if !self.has_min_copies {
+            Err(Decline::TooFewCopies)
+        } else {
+            Ok(())
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Replicas(IdMap<GroupId, Replica>);
+
+impl Replicas {
+    /// `me` is this run's own account of itself, which the maps may not have yet.
+    pub fn new(map: &ClusterMap, me: &BrickInfo) -> Self {
+        let mine = map.groups().filter_map(|(id, table, group)| {
+            let seat = group.bricks().position(|brick| brick == me.id)?;
+            let replica = Replica {
+                epoch: group.epoch,
+                seed: table.seed,
+                durability: table.durability,
+                is_intact: me.doubts.spare(&group.members[seat], table.durability),
+                is_leaving: group.members[seat].leaving,
+                write_lease: group.write_lease,
+                has_min_copies: group.members.len() >= table.min_copies.into(),
+                seat,
+                members: group.members.len(),
+            };
+            Some((id, replica))
+        });
+        Self(mine.collect())
+    }
+
+    pub fn get(&self, group: GroupId) -> Option<&Replica> {
+        self.0.get(&group)
+    }
+
+    /// The replica, if this brick is a member in just that epoch (R4, R7) and has lost nothing.
+    #[inline]
+    pub fn admit(&self, group: GroupRef, map: &ClusterMap) -> Result<Replica, Decline> {
+        match self.0.get(&group.id).filter(|it| it.epoch == group.epoch) {
+            Some(replica) if replica.is_intact => Ok(*replica),
+            Some(_) => Err(Decline::InDoubt),
+            None if map.is_destroyed(group.id.table) => Err(Decline::Destroyed),
+            None if map.epoch < group.epoch => Err(Decline::Behind),
+            None => Err(Decline::Stale),
+        }
+    }
+
+    /// As [`Self::admit`], unless the simulator is breaking `rule`: then in any epoch.
+    #[inline]
+    pub fn admit_under(
+        &self,
+        rule: Rule,
+        mut group: GroupRef,
+        map: &ClusterMap,
+    ) -> Result<Replica, Decline> {
+        if broken(rule) {
+            group.epoch = self.get(group.id).map_or(group.epoch, |it| it.epoch);
+        }
+        self.admit(group, map)
+    }
+}

@@ -1,0 +1,148 @@
+//! Brings a brick up from its directory, before it has any connection.
+//!
+//! The order matters, since a crash may come at any step: what the last run may have lost goes on
+//! record before the log's tail is cut, and everything read is on disk before it is acted on.
+
+use dds_maps::{BrickId, BrickInfo, ClusterMap, Doubts, Epoch, MapUpdate, Run, VoterId};
+
+use crate::authority::{Authority, VoterState};
+use crate::commit::{Participant, restore};
+use crate::disk::twin::Twin;
+use crate::disk::{Document, FileId, Files};
+use crate::membership::{Host, Identity, IdentityFile, MapKeeper};
+use crate::store::{LogBounds, Store, Tables, replay};
+use crate::{Config, Fatal};
+
+const SEGMENT_BYTES: std::ops::RangeInclusive<u32> = 4096..=1 << 30;
+
+/// The parts of a brick that come from its disk.
+pub struct Loaded {
+    pub me: BrickInfo,
+    pub identity: IdentityFile,
+    pub maps: MapKeeper,
+    pub store: Store,
+    pub commit: Participant,
+    pub authority: Authority,
+}
+
+fn check(config: &Config) -> Result<(), String> {
+    let mut addresses = config.seeds.iter().chain([&config.address]);
+    addresses.try_for_each(|address| dds_wire::check_address(address))?;
+    match SEGMENT_BYTES.contains(&config.segment_bytes) {
+        true => Ok(()),
+        false => Err("the segment size must be from 4 KiB to 1 GiB".into()),
+    }
+}
+
+/// Whether the directory holds a brick of some cluster, so that it needs neither `init` nor seeds.
+pub fn has_cluster(files: &mut dyn Files) -> Result<bool, Fatal> {
+    let listing = files.list()?;
+    let (_, identity) = load_identity(files, &listing)?;
+    Ok(identity.is_some_and(|identity| identity.cluster.is_some()))
+}
+
+fn load_identity(
+    files: &mut dyn Files,
+    listing: &[(FileId, u64)],
+) -> Result<(Twin, Option<Identity>), Fatal> {
+    let (twin, identity) = Twin::load(Document::Identity, files, listing)?;
+    // The identity is written first, so any other file means that it has been lost.
+    let is_blank =
+        (listing.iter()).all(|(file, _)| matches!(file, FileId::Twin(Document::Identity, _)));
+    match identity.is_some() || is_blank {
+        true => Ok((twin, identity)),
+        false => Err(Fatal::Unreadable(FileId::Twin(Document::Identity, 0))),
+    }
+}
+
+pub fn load(
+    config: &Config,
+    files: &mut dyn Files,
+    host: Host,
+    random: &mut fastrand::Rng,
+) -> Result<Loaded, Fatal> {
+    check(config).map_err(Fatal::Setting)?;
+    let listing = files.list()?;
+    let (mut identity_twin, identity) = load_identity(files, &listing)?;
+    let mut identity = identity.unwrap_or_else(|| Identity {
+        brick: BrickId(random.u64(..)),
+        cluster: None,
+        seeds: Vec::new(),
+        run: Run(0),
+        doubts: Doubts::default(),
+        boot: host.boot,
+        home: (host.directory, config.address.clone()),
+        shut_down: true,
+        log: LogBounds::default(),
+        copy_of: None,
+    });
+    if let Some(original) = identity.copy_of {
+        return Err(Fatal::Copy(original));
+    }
+    if identity.cluster.is_none() && !config.init && config.seeds.is_empty() {
+        return Err(Fatal::NoCluster);
+    }
+
+    let (mut maps_twin, update) = Twin::load::<MapUpdate>(Document::Maps, files, &listing)?;
+    if update.is_none() && identity.cluster.is_some() {
+        return Err(Fatal::Unreadable(FileId::Twin(Document::Maps, 0)));
+    }
+    let mut map = ClusterMap::default();
+    map.apply(update.unwrap_or_default());
+    let (mut raft_twin, voter) = Twin::load::<VoterState>(Document::Raft, files, &listing)?;
+    // Without a cluster, any Raft state is that of a founding that was cut short.
+    let voter = voter.filter(|_| identity.cluster.is_some());
+    let voter = voter.unwrap_or_else(|| VoterState::blank(VoterId(random.u64(1..))));
+
+    let mut tables = Tables::new(&map, config.tuning.bucket_keys);
+    let mut commit = Participant::new(&config.tuning);
+    let replayed = replay(files, &listing, identity.log, &mut |record, placed| {
+        restore(record, placed, &mut commit, &mut tables);
+    })?;
+
+    let was_shut_down = std::mem::take(&mut identity.shut_down);
+    identity.run = identity.run.next();
+    if !was_shut_down && identity.boot != host.boot {
+        tracing::warn!("the machine restarted under this brick: buffered tables need checking");
+        identity.doubts.power_cut = identity.run;
+    }
+    // Files copied from under a running brick are each from a different moment.
+    if replayed.torn || (!was_shut_down && identity.home.0 != host.directory) {
+        tracing::warn!("the log's tail is torn: this brick's replicas need checking");
+        identity.doubts.torn_tail = identity.run;
+    }
+    if !replayed.damage.is_empty() {
+        tracing::error!(at = ?replayed.damage, "the log is damaged: this brick's replicas need repair");
+        identity.doubts.damage = identity.run;
+    }
+    identity.boot = host.boot;
+    if !config.seeds.is_empty() {
+        identity.seeds.clone_from(&config.seeds);
+    }
+    identity_twin.save_now(&identity, files)?;
+    maps_twin.save_now(&map.since(Epoch(0)), files)?;
+    raft_twin.save_now(&voter, files)?;
+
+    let damage = replayed.damage.clone();
+    let log = replayed.resume(files, was_shut_down, config.segment_bytes, random.fork())?;
+    identity.log = LogBounds {
+        first_generation: log.segments()[0].header.generation,
+        synced: log.synced(),
+    };
+    identity_twin.save_now(&identity, files)?;
+    Ok(Loaded {
+        me: BrickInfo {
+            id: identity.brick,
+            address: config.address.clone(),
+            run: identity.run,
+            nonce: random.u64(..),
+            doubts: identity.doubts,
+            voter: voter.voter,
+        },
+        identity: IdentityFile::new(identity, identity_twin),
+        maps: MapKeeper::new(map, maps_twin),
+        store: Store::new(log, tables, &damage, config),
+        commit,
+        authority: Authority::new(voter, raft_twin, config, random.fork())?,
+    })
+}

@@ -1,0 +1,318 @@
+//! Reclaims space by copying what is live in the oldest segment to the end of the log.
+//!
+//! Always the oldest: then no older record remains that a dropped tombstone or marker was hiding, so
+//! nothing can come back from the dead. With the log at one and a half times the live data, a byte is
+//! copied at most twice for each that is written. A segment's file is reused only once its copies are
+//! on disk and the brick's identity says that the log no longer includes it.
+
+use dds_maps::{Key, TableId, Version};
+
+use super::cache::Cache;
+use super::index::{Kind, Place};
+use super::log::Log;
+use super::record::{Content, FIRST_OFFSET, Item, LogPos, Record, SegmentHeader};
+use super::tables::Tables;
+use crate::disk::{Disk, DiskJob, DiskOp, Owner};
+
+/// How much of a segment one turn looks at.
+const STEP_BYTES: u32 = 128 << 10;
+/// Compaction leaves the disk to the foreground while this much waits to be written.
+const YIELD_BYTES: usize = 4 << 20;
+/// When the log is far too long, puts get one byte for this many that compaction gets through.
+const PACE: i64 = 4;
+
+/// The oldest segment, read back into memory.
+pub struct OldSegment {
+    header: SegmentHeader,
+    bytes: Vec<u8>,
+}
+
+impl OldSegment {
+    pub fn generation(&self) -> u32 {
+        self.header.generation
+    }
+
+    /// The content of the record at `place`, which is [`Content::Lost`] if that is unreadable.
+    pub fn content(&self, place: &Place) -> Content<'_> {
+        let record = self.header.record_at(&self.bytes, place.at.offset());
+        match (place.kind, record.and_then(|(record, _)| record.item())) {
+            (Kind::Removed, _) => Content::Removed,
+            (_, Some((_, item))) if item.version == place.version => item.content,
+            _ => Content::Lost,
+        }
+    }
+}
+
+enum Phase {
+    Idle,
+    Reading(SegmentHeader),
+    /// Held writes and outcomes must move on before the copying starts.
+    Read(OldSegment),
+    Copying(OldSegment, u32),
+}
+
+pub struct Compactor {
+    phase: Phase,
+    /// Segments before this generation have been copied out,
+    next_generation: u32,
+    /// and their copies end here.
+    copies_end: LogPos,
+    /// Segments up to this generation are compacted whether or not that frees much.
+    urgent_through: u32,
+    /// The disk is full, and the whole log is being gone through once.
+    is_lapping: bool,
+    /// What the last such lap left beyond the live bytes.
+    unreclaimable_bytes: u64,
+    /// The bytes that puts may append while they are paced.
+    credit: i64,
+    is_pacing: bool,
+    /// The capacity of the segments that are copied out and not yet trimmed.
+    emptied_bytes: u64,
+}
+
+impl Compactor {
+    pub fn new(log: &Log, damage: &[LogPos]) -> Self {
+        Self {
+            phase: Phase::Idle,
+            next_generation: log.segments()[0].header.generation,
+            copies_end: LogPos::default(),
+            urgent_through: damage.last().map_or(0, |at| at.generation()),
+            is_lapping: false,
+            unreclaimable_bytes: 0,
+            credit: 0,
+            is_pacing: false,
+            emptied_bytes: 0,
+        }
+    }
+
+    /// Damage in this segment should be out of the log before the next start finds it.
+    pub fn hurry_past(&mut self, generation: u32) {
+        self.urgent_through = self.urgent_through.max(generation);
+    }
+
+    /// Whether a put of `bytes` may go ahead without letting the log outgrow compaction.
+    #[inline]
+    pub fn admits(&mut self, bytes: u32) -> bool {
+        if !self.is_pacing {
+            return true;
+        }
+        let admitted = self.credit > 0;
+        self.credit -= if admitted { bytes.into() } else { 0 };
+        admitted
+    }
+
+    /// The generation with which the log may now begin.
+    pub fn first_needed(&self, log: &Log) -> Option<u32> {
+        (self.emptied_bytes > 0 && log.synced() >= self.copies_end).then_some(self.next_generation)
+    }
+
+    pub fn trim(&mut self, log: &mut Log, generation: u32) {
+        let before = log.capacity_bytes();
+        log.trim(generation);
+        self.emptied_bytes -= before - log.capacity_bytes();
+    }
+
+    pub fn has_work(&self, log: &Log) -> bool {
+        matches!(self.phase, Phase::Copying(..)) && log.unwritten_bytes() < YIELD_BYTES
+    }
+
+    /// Whether it is still freeing space, so that a full disk may not stay full.
+    pub fn is_reclaiming(&self) -> bool {
+        !matches!(self.phase, Phase::Idle) || self.emptied_bytes > 0
+    }
+
+    /// Starts on the oldest segment if that is due.
+    pub fn consider(&mut self, log: &mut Log, live_bytes: u64, disk: &mut Disk) {
+        let newest = *log.newest();
+        let (used, slack) = (
+            log.capacity_bytes() - self.emptied_bytes,
+            u64::from(newest.capacity),
+        );
+        let was_pacing =
+            std::mem::replace(&mut self.is_pacing, used > live_bytes * 17 / 10 + 4 * slack);
+        if !was_pacing {
+            self.credit = slack as i64 / PACE;
+        }
+        // Copying a second segment before the first is freed could use up the last spares.
+        let must_wait =
+            self.emptied_bytes > 0 && (log.spares.count(1) < 3 || self.emptied_bytes > slack);
+        if !matches!(self.phase, Phase::Idle) || must_wait {
+            return;
+        }
+        // On a full disk every byte counts, but a lap frees only what has died since the last one.
+        if self.next_generation > self.urgent_through {
+            let dead_bytes = used.saturating_sub(live_bytes);
+            if std::mem::take(&mut self.is_lapping) {
+                self.unreclaimable_bytes = dead_bytes;
+            }
+            self.unreclaimable_bytes = self.unreclaimable_bytes.min(dead_bytes);
+            if log.spares.is_disk_full() && dead_bytes > self.unreclaimable_bytes + slack / 2 {
+                self.is_lapping = true;
+                self.hurry_past(newest.header.generation - 1);
+            }
+        }
+        if used <= live_bytes * 3 / 2 + 2 * slack && self.next_generation > self.urgent_through {
+            return;
+        }
+        if self.next_generation == newest.header.generation {
+            if self.urgent_through == self.next_generation && log.spares.count(1) >= 3 {
+                log.seal();
+            }
+        } else if log.written().generation() > self.next_generation
+            && let Some(oldest) = log.segment(self.next_generation)
+            && let Some(file) = oldest.file
+        {
+            let read = DiskOp::read(file.id(), 0, oldest.capacity as usize);
+            disk.submit(Owner::Compactor, vec![read]);
+            self.phase = Phase::Reading(oldest.header);
+        }
+    }
+
+    pub fn on_read(&mut self, job: DiskJob, succeeded: bool) {
+        let bytes = job.ops.into_iter().next().map(DiskOp::into_bytes);
+        self.phase = match (&self.phase, bytes) {
+            (&Phase::Reading(header), Some(bytes)) if succeeded => {
+                Phase::Read(OldSegment { header, bytes })
+            }
+            _ => Phase::Idle,
+        };
+    }
+
+    /// The segment that was just read. Pass it to [`Self::start_copying`].
+    pub fn take_read(&mut self) -> Option<OldSegment> {
+        match std::mem::replace(&mut self.phase, Phase::Idle) {
+            Phase::Read(segment) => return Some(segment),
+            other => self.phase = other,
+        }
+        None
+    }
+
+    pub fn start_copying(&mut self, segment: OldSegment) {
+        self.phase = Phase::Copying(segment, FIRST_OFFSET);
+    }
+
+    /// Does a bounded share of the copying.
+    pub fn step(&mut self, log: &mut Log, tables: &mut Tables, cache: &mut Cache) {
+        if !self.has_work(log) {
+            return;
+        }
+        let Phase::Copying(segment, offset) = &mut self.phase else {
+            return;
+        };
+        let mut mover = Mover { log, tables, cache };
+        let (start, generation) = (*offset, segment.generation());
+        let is_finished = loop {
+            if *offset - start >= STEP_BYTES {
+                break false;
+            }
+            match segment.header.record_at(&segment.bytes, *offset) {
+                Some((Record::Seal { .. }, _)) => break true,
+                Some((Record::End, _)) | None => {
+                    mover.salvage(segment);
+                    break true;
+                }
+                Some((record, bytes)) => {
+                    mover.move_if_live(&record, LogPos::new(generation, *offset));
+                    *offset += bytes;
+                }
+            }
+        };
+        let capacity = mover.log.segment(generation).map_or(0, |it| it.capacity);
+        let passed = if is_finished { capacity } else { *offset }.saturating_sub(start);
+        self.credit = (self.credit + i64::from(passed) / PACE).min(i64::from(capacity) / PACE);
+        if is_finished {
+            mover.carry_floors(generation);
+            let mut generations = log.segments().iter().map(|it| it.header.generation);
+            let next = generations.find(|&next| next > generation);
+            self.next_generation = next.expect("the newest segment is never compacted");
+            self.emptied_bytes += u64::from(capacity);
+            self.copies_end = log.sync_in_background();
+            self.phase = Phase::Idle;
+        }
+    }
+}
+
+struct Mover<'a> {
+    log: &'a mut Log,
+    tables: &'a mut Tables,
+    cache: &'a mut Cache,
+}
+
+impl Mover<'_> {
+    #[inline]
+    fn move_if_live(&mut self, record: &Record<'_>, at: LogPos) {
+        let Some((id, item)) = record.item() else {
+            return;
+        };
+        let Some(table) = self.tables.get_mut(id) else {
+            return;
+        };
+        let hash = table.index.hash(item.key);
+        if table
+            .index
+            .get(item.key, hash)
+            .is_none_or(|place| place.at != at)
+        {
+            return;
+        }
+        // A prepare took effect only at its commit marker, and the old value may have been copied in
+        // between. So only an entry is sure to have no older value behind it.
+        if item.content == Content::Removed && matches!(record, Record::Entry { .. }) {
+            table.index.remove(item.key, hash);
+            table.raise_floor(item.version);
+        } else {
+            self.copy(id, item, at);
+        }
+    }
+
+    #[inline]
+    fn copy(&mut self, table: TableId, item: Item<'_>, from: LogPos) {
+        let Some(hash) = self.tables.get(table).map(|it| it.index.hash(item.key)) else {
+            return;
+        };
+        let place = Place::new(self.log.append(&Record::Entry { table, item }), &item);
+        self.tables.apply(table, item.key, hash, place);
+        self.cache.relocate(from, place.at);
+    }
+
+    /// After damage the records cannot be walked, but the index knows where the live ones are.
+    fn salvage(&mut self, segment: &OldSegment) {
+        let generation = segment.generation();
+        let entries = self.tables.iter().flat_map(|(id, table)| {
+            let left = table
+                .index
+                .entries()
+                .filter(|it| it.place.at.generation() == generation);
+            left.map(move |entry| (id, entry.key.clone(), entry.place))
+        });
+        let entries: Vec<(TableId, Key, Place)> = entries.collect();
+        tracing::warn!(
+            generation,
+            "a segment is damaged: salvaging its records one by one"
+        );
+        for (table, ref key, place) in entries {
+            let (version, content) = (place.version, segment.content(&place));
+            self.copy(
+                table,
+                Item {
+                    key,
+                    version,
+                    content,
+                },
+                place.at,
+            );
+        }
+    }
+
+    fn carry_floors(&mut self, generation: u32) {
+        for (id, table) in self.tables.iter_mut() {
+            if table.floor > Version(0) && table.floor_logged_in.is_none_or(|it| it <= generation) {
+                let (at, _) = self.log.append(&Record::Floor {
+                    table: id,
+                    version: table.floor,
+                });
+                table.floor_logged_in = Some(at.generation());
+            }
+        }
+    }
+}

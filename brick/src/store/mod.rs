@@ -1,0 +1,178 @@
+//! The log-structured store: one `log` on disk, an `index` of it in memory, and a `cache` of values.
+//!
+//! It knows committed data and space. Held writes and outcomes pass through its log as records, but
+//! belong to `crate::commit`.
+
+mod cache;
+mod compaction;
+mod index;
+mod log;
+mod reader;
+mod record;
+mod replay;
+mod spares;
+mod tables;
+
+use dds_maps::{GroupId, KeyHash, Moment, TableId, Version};
+use dds_wire::message::Decline;
+
+use self::cache::Cache;
+use self::compaction::Compactor;
+pub use self::compaction::OldSegment;
+pub use self::index::{Entry, Kind, Place};
+pub use self::log::Log;
+use self::log::SEGMENT_OVERHEAD_BYTES;
+pub use self::reader::{Gathered, Reader, Wanted};
+pub use self::record::{Content, Item, LogPos, Record, Remembered, WriteRef};
+pub use self::replay::{LogBounds, replay};
+pub use self::tables::Tables;
+use crate::Config;
+use crate::disk::Disk;
+
+/// A prepare's length beyond its key and value, at most.
+const PREPARE_OVERHEAD_BYTES: u32 = 128;
+/// Prepares are declined while this many times the limit on unwritten bytes is not yet synced.
+const UNSYNCED_FACTOR: usize = 4;
+
+/// A segment holds at least four records, so at most a fifth of it is wasted.
+fn segment_bytes_for(record_bytes: u32) -> u32 {
+    (4 * record_bytes + SEGMENT_OVERHEAD_BYTES).next_multiple_of(4096)
+}
+
+pub struct Store {
+    pub log: Log,
+    pub tables: Tables,
+    pub cache: Cache,
+    pub compactor: Compactor,
+    max_unwritten_bytes: usize,
+}
+
+impl Store {
+    pub fn new(log: Log, tables: Tables, damage: &[LogPos], config: &Config) -> Self {
+        Self {
+            compactor: Compactor::new(&log, damage),
+            log,
+            tables,
+            cache: Cache::new(config.cache_bytes),
+            max_unwritten_bytes: config.tuning.max_unwritten_bytes,
+        }
+    }
+
+    /// Whether the log can take a write with `bytes` of key and value now.
+    #[inline]
+    pub fn make_room(&mut self, bytes: usize, is_put: bool) -> Result<(), Decline> {
+        let record_bytes = bytes as u32 + PREPARE_OVERHEAD_BYTES;
+        self.log
+            .spares
+            .want_at_least(segment_bytes_for(record_bytes));
+        if !self.has_spares(record_bytes, if is_put { 3 } else { 2 }) {
+            let is_final = self.log.spares.is_disk_full() && !self.compactor.is_reclaiming();
+            return Err(if is_final {
+                Decline::DiskFull
+            } else {
+                Decline::Busy
+            });
+        }
+        let is_keeping_up = self.log.unwritten_bytes() < self.max_unwritten_bytes
+            && self.log.unsynced_bytes() < self.max_unwritten_bytes * UNSYNCED_FACTOR
+            && (!is_put || self.compactor.admits(record_bytes));
+        is_keeping_up.then_some(()).ok_or(Decline::Busy)
+    }
+
+    /// Compaction may need as much room as a whole segment holds, so the reserve is in such units.
+    #[inline]
+    fn has_spares(&self, record_bytes: u32, segments: u64) -> bool {
+        let (log, fitting) = (&self.log, record_bytes + SEGMENT_OVERHEAD_BYTES);
+        let unit = log
+            .newest()
+            .capacity
+            .max(log.segments()[0].capacity)
+            .max(fitting);
+        log.spares.count(fitting.max(log.segment_bytes())) >= 2
+            && log.spares.bytes() >= segments * u64::from(unit)
+    }
+
+    /// Whether records may be fetched from another brick without eating into the reserve.
+    pub fn has_room_for_copies(&self) -> bool {
+        self.has_spares(0, 3)
+    }
+
+    pub fn refuses_puts(&self) -> bool {
+        self.log.spares.is_disk_full() && !self.has_room_for_copies()
+    }
+
+    /// Makes a record that is in the log the committed state of `key`.
+    #[inline]
+    pub fn apply(&mut self, table: TableId, key: &[u8], hash: KeyHash, place: Place) {
+        if let Some(old) = self.tables.apply(table, key, hash, place) {
+            self.cache.remove(old.at);
+        }
+    }
+
+    /// Logs and applies a state that was committed elsewhere.
+    pub fn install(&mut self, table: TableId, item: Item<'_>) {
+        if let Some(hash) = self.tables.get(table).map(|it| it.index.hash(item.key)) {
+            let place = Place::new(self.log.append(&Record::Entry { table, item }), &item);
+            self.apply(table, item.key, hash, place);
+        }
+    }
+
+    pub fn inherit_floor(&mut self, id: TableId, version: Version) {
+        if let Some(table) = self
+            .tables
+            .get_mut(id)
+            .filter(|table| table.floor < version)
+        {
+            table.raise_floor(version);
+            let (at, _) = self.log.append(&Record::Floor { table: id, version });
+            table.floor_logged_in = Some(at.generation());
+        }
+    }
+
+    pub fn drop_partition(&mut self, group: GroupId) {
+        if self.tables.drop_partition(group) {
+            self.log.append(&Record::Drop { group });
+        }
+    }
+
+    /// The record at `place` is unreadable. If it is still the key's, marks the value as lost and
+    /// says so.
+    fn note_damage(&mut self, table: TableId, key: &[u8], place: Place) -> bool {
+        let index = self.tables.get(table).map(|table| &table.index);
+        let is_current = index.and_then(|index| index.get(key, index.hash(key))) == Some(&place);
+        if is_current {
+            tracing::error!(at = ?place.at, "a record is damaged: fetching it from a replica");
+            let (version, content) = (place.version, Content::Lost);
+            self.install(
+                table,
+                Item {
+                    key,
+                    version,
+                    content,
+                },
+            );
+            self.compactor.hurry_past(place.at.generation());
+        }
+        is_current
+    }
+
+    /// Does one turn's share of compaction, and sends the log's work to the disk.
+    pub fn flush(&mut self, disk: &mut Disk, now: Moment) {
+        let largest = self
+            .log
+            .newest()
+            .capacity
+            .max(self.log.segments()[0].capacity);
+        self.log.spares.want_at_least(largest);
+        (self.compactor).step(&mut self.log, &mut self.tables, &mut self.cache);
+        (self.compactor).consider(&mut self.log, self.tables.census().bytes, disk);
+        self.log.flush(disk, now);
+    }
+
+    pub fn wake_at(&self) -> Moment {
+        match self.compactor.has_work(&self.log) {
+            true => Moment(0),
+            false => self.log.wake_at(),
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! Fetches values that are not in the cache, through the driver's threads.
+//!
+//! A request names its records as the index had them at one moment, so its reply is a consistent view
+//! of that moment however long the disk takes.
+
+use std::collections::VecDeque;
+
+use dds_maps::{IdMap, Key, TableId};
+use slab::Slab;
+
+use super::Store;
+use super::index::{Kind, Place};
+use super::record::{Content, Item, SegmentHeader};
+use crate::disk::{Disk, DiskJob, DiskOp, JobId, Owner};
+
+/// Requests are declined while those that wait would need this much memory.
+const MAX_WAITING_BYTES: usize = 64 << 20;
+/// Counted for each record on top of its length, which bounds their number too.
+const BOOKKEEPING_BYTES: usize = 512;
+/// Small enough to keep several threads busy, large enough to share the cost of the hand-over.
+const READS_PER_JOB: usize = 64;
+const MAX_JOBS: usize = 16;
+
+/// One record of a request.
+pub struct Wanted {
+    pub key: Key,
+    pub place: Place,
+    /// Ends with the value, once that is there.
+    bytes: Option<Vec<u8>>,
+}
+
+impl Wanted {
+    pub fn new(key: Key, place: Place) -> Self {
+        let bytes = None;
+        Self { key, place, bytes }
+    }
+
+    /// What was found. A value that could not be read is [`Content::Lost`].
+    pub fn item(&self) -> Item<'_> {
+        let content = match (&self.bytes, self.place.kind) {
+            (_, Kind::Removed) => Content::Removed,
+            (Some(bytes), _) => {
+                Content::Value(&bytes[bytes.len() - self.place.value_bytes as usize..])
+            }
+            (None, _) => Content::Lost,
+        };
+        let (key, version) = (&*self.key, self.place.version);
+        Item {
+            key,
+            version,
+            content,
+        }
+    }
+}
+
+/// A request whose values are all there.
+pub struct Gathered<P> {
+    pub purpose: P,
+    pub table: TableId,
+    pub records: Vec<Wanted>,
+    /// A record could not be read for a passing reason. Asking again will do better.
+    pub interrupted: bool,
+    missing: usize,
+    bytes: usize,
+}
+
+/// Serves requests that each carry a purpose `P`, which it only hands back.
+pub struct Reader<P> {
+    owner: Owner,
+    requests: Slab<Gathered<P>>,
+    waiting_bytes: usize,
+    /// Request and record numbers not yet sent to the disk.
+    queue: VecDeque<(usize, usize)>,
+    jobs: IdMap<JobId, Vec<(usize, usize, SegmentHeader)>>,
+    finished: VecDeque<usize>,
+}
+
+impl<P> Reader<P> {
+    pub fn new(owner: Owner) -> Self {
+        Self {
+            owner,
+            requests: Slab::new(),
+            waiting_bytes: 0,
+            queue: VecDeque::new(),
+            jobs: IdMap::default(),
+            finished: VecDeque::new(),
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.waiting_bytes >= MAX_WAITING_BYTES
+    }
+
+    pub fn gather(&mut self, purpose: P, table: TableId, mut records: Vec<Wanted>, store: &Store) {
+        let (request, queued) = (self.requests.vacant_key(), self.queue.len());
+        for (number, record) in records.iter_mut().enumerate() {
+            if record.place.kind == Kind::Value {
+                record.bytes = store.cache.peek(record.place.at).map(<[u8]>::to_vec);
+                self.queue
+                    .extend(record.bytes.is_none().then_some((request, number)));
+            }
+        }
+        let sizes = records
+            .iter()
+            .map(|it| it.place.record_bytes() + BOOKKEEPING_BYTES);
+        let (missing, bytes) = (self.queue.len() - queued, sizes.sum());
+        self.waiting_bytes += bytes;
+        self.finished.extend((missing == 0).then_some(request));
+        self.requests.insert(Gathered {
+            purpose,
+            table,
+            records,
+            interrupted: false,
+            missing,
+            bytes,
+        });
+    }
+
+    /// Sends queued reads to the disk. Called once per turn.
+    pub fn flush(&mut self, store: &mut Store, disk: &mut Disk) {
+        while self.jobs.len() < MAX_JOBS {
+            let (mut ops, mut targets) = (Vec::new(), Vec::new());
+            while ops.len() < READS_PER_JOB
+                && let Some(&(request, number)) = self.queue.front()
+            {
+                let place = self.requests[request].records[number].place;
+                if place.at >= store.log.written() {
+                    store.log.demand(dds_maps::Durability::Buffered);
+                    break;
+                }
+                self.queue.pop_front();
+                let segment = store.log.segment(place.at.generation());
+                match segment.and_then(|segment| Some((segment.header, segment.file?))) {
+                    Some((header, file)) => {
+                        let offset = place.at.offset().into();
+                        ops.push(DiskOp::read(file.id(), offset, place.record_bytes()));
+                        targets.push((request, number, header));
+                    }
+                    None => self.settle(request, true),
+                }
+            }
+            if ops.is_empty() {
+                return;
+            }
+            self.jobs.insert(disk.submit(self.owner, ops), targets);
+        }
+    }
+
+    fn settle(&mut self, request: usize, interrupted: bool) {
+        let gathered = &mut self.requests[request];
+        gathered.interrupted |= interrupted;
+        gathered.missing -= 1;
+        self.finished
+            .extend((gathered.missing == 0).then_some(request));
+    }
+
+    pub fn on_done(&mut self, job: DiskJob, succeeded: bool, store: &mut Store) {
+        let targets = self.jobs.remove(&job.id).unwrap_or_default();
+        for (op, (request, number, header)) in job.ops.into_iter().zip(targets) {
+            let Gathered { table, records, .. } = &mut self.requests[request];
+            let (wanted, bytes) = (&mut records[number], op.into_bytes());
+            let is_intact = (header.parse(&bytes, wanted.place.at.offset()))
+                .and_then(|(record, _)| record.item())
+                .is_some_and(|(_, item)| {
+                    *item.key == *wanted.key && item.version == wanted.place.version
+                });
+            wanted.bytes = is_intact.then_some(bytes);
+            // If the key has moved on, its old segment may have been reused under the read.
+            let is_lost =
+                !is_intact && succeeded && store.note_damage(*table, &wanted.key, wanted.place);
+            self.settle(request, !is_intact && !is_lost);
+        }
+    }
+
+    pub fn next_finished(&mut self) -> Option<Gathered<P>> {
+        let gathered = self.requests.remove(self.finished.pop_front()?);
+        self.waiting_bytes -= gathered.bytes;
+        Some(gathered)
+    }
+
+    pub fn has_finished(&self) -> bool {
+        !self.finished.is_empty()
+    }
+}

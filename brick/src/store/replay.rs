@@ -1,0 +1,290 @@
+//! Reads the log at start, and tells a torn tail from damage.
+//!
+//! Where the records break off, later batches are searched. If one says that the place was synced,
+//! something acknowledged is gone: that is damage, and replay goes on at the next batch. Otherwise it
+//! is the tail, and what follows was never synced.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use serde::{Deserialize, Serialize};
+
+use super::log::{Log, SEGMENT_OVERHEAD_BYTES, Segment};
+use super::record::{FIRST_OFFSET, LogPos, Record, SegmentHeader};
+use super::spares::{LogFile, Spares};
+use crate::Fatal;
+use crate::disk::{DiskError, DiskOp, FileId, Files, read_now};
+
+/// What is known of the log from outside it, so that a missing file does not go unnoticed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct LogBounds {
+    /// The oldest segment. Files with older ones are spares.
+    pub first_generation: u32,
+    /// The log is on disk at least up to here. Zero for a log that was never begun.
+    pub synced: LogPos,
+}
+
+/// A log that has been read and not yet changed.
+pub struct Replayed {
+    /// It ends in something other than the end of a write.
+    pub torn: bool,
+    /// Where records that had been synced are unreadable.
+    pub damage: Vec<LogPos>,
+    segments: VecDeque<Segment>,
+    end: LogPos,
+    /// What the last batch says was synced.
+    reported: LogPos,
+    spares: Vec<LogFile>,
+    next_number: u32,
+    next_generation: u32,
+    largest_record: u32,
+}
+
+/// How the records of one segment ended.
+enum Stop {
+    Sealed(u32),
+    End,
+    Broken,
+}
+
+struct Scanner<'a> {
+    files: &'a mut dyn Files,
+    unread: BTreeMap<u32, (SegmentHeader, LogFile)>,
+}
+
+impl Scanner<'_> {
+    fn read(&mut self, file: LogFile) -> Result<Vec<u8>, DiskError> {
+        read_now(self.files, file.id(), file.bytes.into())
+    }
+
+    /// Whether a batch in a segment not yet replayed says that `place` was synced.
+    fn later_segments_vouch_for(&mut self, place: LogPos) -> Result<bool, DiskError> {
+        for (header, file) in self.unread.clone().into_values() {
+            let bytes = self.read(file)?;
+            if header
+                .batches_after(&bytes, 0)
+                .any(|(_, synced)| synced > place)
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+/// Hands every record to `apply`, in order, with its place and length.
+pub fn replay(
+    files: &mut dyn Files,
+    listing: &[(FileId, u64)],
+    bounds: LogBounds,
+    apply: &mut dyn FnMut(Record<'_>, (LogPos, u32)),
+) -> Result<Replayed, Fatal> {
+    let mut log = Replayed {
+        torn: false,
+        damage: Vec::new(),
+        segments: VecDeque::new(),
+        end: LogPos::default(),
+        reported: LogPos::default(),
+        spares: Vec::new(),
+        next_number: 1,
+        next_generation: bounds.synced.generation().max(bounds.first_generation) + 1,
+        largest_record: 0,
+    };
+    let unread = log.sort_files(files, listing, bounds)?;
+    let mut scanner = Scanner { files, unread };
+    let mut expected = bounds.first_generation;
+    // Where the log ends if the expected segment turns out never to have reached the disk.
+    let mut stopped_at = LogPos::default();
+    while bounds.synced > LogPos::default() {
+        let Some((header, file)) = scanner.unread.remove(&expected) else {
+            let missing = LogPos::new(expected, 0);
+            log.end = stopped_at;
+            if bounds.synced <= missing && !scanner.later_segments_vouch_for(missing)? {
+                log.torn = true;
+                break;
+            }
+            log.damage.push(missing);
+            match scanner.unread.range(expected..).next() {
+                Some((&next, _)) => expected = next,
+                None => break,
+            }
+            continue;
+        };
+        let (capacity, bytes) = (file.bytes, scanner.read(file)?);
+        let file = Some(file);
+        log.segments.push_back(Segment {
+            header,
+            capacity,
+            file,
+        });
+        let mut offset = FIRST_OFFSET;
+        let next = loop {
+            let stop = log.run(&header, &bytes, &mut offset, apply);
+            stopped_at = LogPos::new(expected, offset);
+            if let Stop::Sealed(next) = stop {
+                break Some(next);
+            }
+            let mut later = header.batches_after(&bytes, offset).peekable();
+            let resume_at = later.peek().map(|&(start, _)| start);
+            let is_damage = bounds.synced > stopped_at
+                || later.any(|(_, synced)| synced > stopped_at)
+                || scanner.later_segments_vouch_for(stopped_at)?;
+            if !is_damage {
+                log.torn = matches!(stop, Stop::Broken);
+                break None;
+            }
+            log.damage.push(stopped_at);
+            match resume_at {
+                Some(start) => offset = start,
+                None => {
+                    break scanner
+                        .unread
+                        .range(expected..)
+                        .next()
+                        .map(|(&next, _)| next);
+                }
+            }
+        };
+        log.end = stopped_at;
+        let Some(next) = next else { break };
+        // Segments that a seal skips were begun just before a crash, and never became part of the log.
+        let kept = scanner.unread.split_off(&next);
+        let skipped = std::mem::replace(&mut scanner.unread, kept);
+        log.spares
+            .extend(skipped.into_values().map(|(_, file)| file));
+        expected = next;
+    }
+    log.spares
+        .extend(scanner.unread.into_values().map(|(_, file)| file));
+    Ok(log)
+}
+
+impl Replayed {
+    /// Sets the spares aside, and gives the files that hold segments, by generation.
+    fn sort_files(
+        &mut self,
+        files: &mut dyn Files,
+        listing: &[(FileId, u64)],
+        bounds: LogBounds,
+    ) -> Result<BTreeMap<u32, (SegmentHeader, LogFile)>, Fatal> {
+        let mut segments = BTreeMap::new();
+        for &(id, bytes) in listing {
+            let FileId::Log(number) = id else { continue };
+            let bytes = u32::try_from(bytes).unwrap_or(u32::MAX);
+            let file = LogFile { number, bytes };
+            self.next_number = self.next_number.max(number.saturating_add(1));
+            let header = SegmentHeader::decode(id, &read_now(files, id, FIRST_OFFSET.into())?)?;
+            let header = header.filter(|_| bytes > SEGMENT_OVERHEAD_BYTES);
+            match header.filter(|it| it.generation >= bounds.first_generation) {
+                Some(header) => {
+                    self.next_generation = self.next_generation.max(header.generation + 1);
+                    let twin = segments.insert(header.generation, (header, file));
+                    self.spares.extend(twin.map(|(_, file)| file));
+                }
+                None => self.spares.push(file),
+            }
+        }
+        Ok(segments)
+    }
+
+    /// Applies the records from `offset` on, and leaves it at the first that is not one to apply.
+    fn run(
+        &mut self,
+        header: &SegmentHeader,
+        segment: &[u8],
+        offset: &mut u32,
+        apply: &mut dyn FnMut(Record<'_>, (LogPos, u32)),
+    ) -> Stop {
+        while let Some((record, bytes)) = header.record_at(segment, *offset) {
+            match record {
+                Record::End => return Stop::End,
+                Record::Seal { next } if next > header.generation => return Stop::Sealed(next),
+                Record::Seal { .. } => break,
+                Record::Batch { synced, .. } => self.reported = synced,
+                record => apply(record, (LogPos::new(header.generation, *offset), bytes)),
+            }
+            self.largest_record = self.largest_record.max(bytes);
+            *offset += bytes;
+        }
+        Stop::Broken
+    }
+
+    /// Cuts off the tail, syncs what was replayed, and makes the log ready for appending. Whatever
+    /// [`Self::torn`] and [`Self::damage`] say must be on record first, since this erases the evidence.
+    pub fn resume(
+        mut self,
+        files: &mut dyn Files,
+        was_shut_down: bool,
+        segment_bytes: u32,
+        mut random: fastrand::Rng,
+    ) -> Result<Log, DiskError> {
+        let tail = self.segments.back().copied();
+        let tail = tail.filter(|tail| tail.capacity - self.end.offset() >= super::log::SEAL_BYTES);
+        let tail = match tail {
+            Some(tail) => tail,
+            None => self.begin_segment(files, segment_bytes, random.u64(..))?,
+        };
+        let mut bytes = Vec::new();
+        tail.header
+            .append(&mut bytes, self.end.offset(), &Record::End);
+        if !was_shut_down || !self.damage.is_empty() {
+            // Unsynced records further on would come back to life once new ones reached them.
+            bytes.resize((tail.capacity - self.end.offset()) as usize, 0);
+        }
+        if let Some(file) = tail.file.map(LogFile::id) {
+            let offset = self.end.offset().into();
+            files.run(&mut DiskOp::Write {
+                file,
+                offset,
+                bytes,
+            })?;
+        }
+        let unsynced = self
+            .segments
+            .iter()
+            .rev()
+            .enumerate()
+            .take_while(|(age, segment)| {
+                *age == 0 || segment.header.generation >= self.reported.generation()
+            });
+        for file in unsynced.filter_map(|(_, segment)| segment.file) {
+            files.run(&mut DiskOp::Sync(file.id()))?;
+        }
+        let mut spares = Spares::new(self.spares, self.next_number, segment_bytes);
+        spares.want_at_least(super::segment_bytes_for(self.largest_record));
+        let sizes = (segment_bytes, self.next_generation);
+        Ok(Log::resume(self.segments, self.end, spares, sizes, random))
+    }
+
+    /// Begins a new log, or goes on after a file that has lost its end.
+    fn begin_segment(
+        &mut self,
+        files: &mut dyn Files,
+        capacity: u32,
+        salt: u64,
+    ) -> Result<Segment, DiskError> {
+        let (generation, number) = (self.next_generation, self.next_number);
+        (self.next_generation, self.next_number) = (generation + 1, number + 1);
+        let (header, file) = (SegmentHeader { generation, salt }, FileId::Log(number));
+        files.run(&mut DiskOp::Allocate {
+            file,
+            bytes: capacity.into(),
+        })?;
+        files.run(&mut DiskOp::Write {
+            file,
+            offset: 0,
+            bytes: header.encode(),
+        })?;
+        let file = Some(LogFile {
+            number,
+            bytes: capacity,
+        });
+        let segment = Segment {
+            header,
+            capacity,
+            file,
+        };
+        self.segments.push_back(segment);
+        self.end = LogPos::new(generation, FIRST_OFFSET);
+        Ok(segment)
+    }
+}
