@@ -1,3 +1,12 @@
 //! Load generators and benchmarks for Ninja DDS. They check what they read, and count only successes.
+//!
+//! [`load`] is behind `dds bench`. The suites in `suites/` start real bricks with [`cluster`], and
+//! watch what callers feel with [`callers`].
+#![allow(clippy::disallowed_methods)] // Measuring is reading the clock.
 
+pub mod callers;
+pub mod cluster;
 pub mod load;
+
+/// Why a benchmark could not be run to its end.
+pub type Failure = Box<dyn std::error::Error + Send + Sync>;

@@ -1,5 +1,4 @@
 //! A closed-loop load: a fixed number of requests in flight, on keys drawn uniformly.
-#![allow(clippy::disallowed_methods)] // Measuring is reading the clock.
 
 use std::time::{Duration, Instant};
 

@@ -1,0 +1,155 @@
+//! A cluster of real `dds brick` processes on loopback, for one benchmark.
+
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use ddslib::{Client, Status};
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::Failure;
+
+const SETTLE_LIMIT: Duration = Duration::from_secs(120);
+
+struct Brick {
+    address: String,
+    process: Option<Child>,
+}
+
+/// Dropping it kills the bricks and deletes their data.
+pub struct Cluster {
+    dds: PathBuf,
+    flags: Vec<String>,
+    bricks: Vec<Brick>,
+    directory: tempfile::TempDir,
+}
+
+impl Cluster {
+    /// Starts `bricks` bricks of the binary `dds`, each with `flags`, and their data under `parent`.
+    pub fn start(dds: &str, parent: &str, bricks: usize, flags: &[&str]) -> Result<Self, Failure> {
+        std::fs::create_dir_all(parent)?;
+        let mut cluster = Self {
+            dds: dds.into(),
+            flags: flags.iter().map(|&flag| flag.into()).collect(),
+            bricks: Vec::new(),
+            directory: tempfile::tempdir_in(parent)?,
+        };
+        for number in 0..bricks {
+            let (address, process) = ("127.0.0.1:0".into(), None);
+            cluster.bricks.push(Brick { address, process });
+            cluster.restart(number)?;
+        }
+        cluster.settle()?;
+        Ok(cluster)
+    }
+
+    /// The bricks' addresses, separated by commas.
+    pub fn addresses(&self) -> String {
+        let addresses: Vec<_> = self.bricks.iter().map(|it| &it.address[..]).collect();
+        addresses.join(",")
+    }
+
+    /// The number of the brick at `address`.
+    pub fn number_of(&self, address: &str) -> Result<usize, Failure> {
+        let number = self.bricks.iter().position(|it| it.address == address);
+        Ok(number.ok_or("no brick has that address")?)
+    }
+
+    fn directory_of(&self, number: usize) -> PathBuf {
+        self.directory.path().join(number.to_string())
+    }
+
+    /// Starts a brick that is not running, and waits until it is ready.
+    pub fn restart(&mut self, number: usize) -> Result<(), Failure> {
+        let mut command = Command::new(&self.dds);
+        command.args(["brick", "--listen", &self.bricks[number].address, "--dir"]);
+        command.arg(self.directory_of(number)).args(&self.flags);
+        match self.bricks.iter().find(|it| it.process.is_some()) {
+            Some(running) => command.args(["--join", &running.address]),
+            None => command.arg("--init"),
+        };
+        let log = self.directory.path().join(format!("{number}.log"));
+        command.stderr(
+            std::fs::File::options()
+                .create(true)
+                .append(true)
+                .open(&log)?,
+        );
+        let process = command.stdout(Stdio::piped()).spawn()?;
+        let (brick, mut line) = (&mut self.bricks[number], String::new());
+        let output = brick.process.insert(process).stdout.as_mut();
+        BufReader::new(output.ok_or("the brick has no output")?).read_line(&mut line)?;
+        let address = line
+            .split_whitespace()
+            .find(|it| it.starts_with("127.0.0.1:"));
+        let failed = || format!("a brick failed: {:?}", std::fs::read_to_string(&log));
+        brick.address = address.ok_or_else(failed)?.into();
+        Ok(())
+    }
+
+    fn pid(&self, number: usize) -> Result<Pid, Failure> {
+        let process = self.bricks[number].process.as_ref();
+        Ok(Pid::from_child(process.ok_or("the brick is not running")?))
+    }
+
+    /// Signals a brick. After `KILL` or `TERM`, waits for it to end.
+    pub fn signal(&mut self, number: usize, signal: Signal) -> Result<(), Failure> {
+        kill_process(self.pid(number)?, signal)?;
+        let ends = |_: &mut Child| signal == Signal::KILL || signal == Signal::TERM;
+        if let Some(mut process) = self.bricks[number].process.take_if(ends) {
+            process.wait()?;
+        }
+        Ok(())
+    }
+
+    /// Deletes the data of a brick that is not running.
+    pub fn wipe(&self, number: usize) -> Result<(), Failure> {
+        Ok(std::fs::remove_dir_all(self.directory_of(number))?)
+    }
+
+    /// The most memory that a brick has had resident.
+    pub fn peak_memory_bytes(&self, number: usize) -> Result<u64, Failure> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid(number)?))?;
+        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+        let kibibytes = line.and_then(|line| line.split_whitespace().next());
+        Ok(kibibytes
+            .ok_or("the system reports no peak memory")?
+            .parse::<u64>()?
+            << 10)
+    }
+
+    /// The size of a brick's files.
+    pub fn disk_bytes(&self, number: usize) -> Result<u64, Failure> {
+        let size = |path: &Path| path.metadata().map_or(0, |metadata| metadata.len());
+        let files = std::fs::read_dir(self.directory_of(number))?.flatten();
+        Ok(files.map(|file| size(&file.path())).sum())
+    }
+
+    /// Waits until the cluster's status meets `condition`.
+    pub fn wait_until(&self, condition: impl Fn(&Status) -> bool) -> Result<Status, Failure> {
+        let (client, began) = (Client::connect(self.addresses())?, Instant::now());
+        loop {
+            let status = client.status().wait()?;
+            if condition(&status) {
+                return Ok(status);
+            } else if began.elapsed() > SETTLE_LIMIT {
+                return Err(format!("the cluster is stuck: {:?}", status.problems).into());
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+
+    /// Waits until every brick is up and every partition whole.
+    pub fn settle(&self) -> Result<Status, Failure> {
+        self.wait_until(|status| status.settled && status.problems.is_empty())
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        for number in 0..self.bricks.len() {
+            let _ = self.signal(number, Signal::KILL);
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Benchmarks on real brick processes: `cargo bench --bench suites -- [SUITE...] [--quick]`.
+//!
+//! `docs/benchmarks.md` explains each. With `--quick` they run small, to check that they still work.
+#![allow(clippy::disallowed_methods)] // Measuring is reading the clock.
+
+mod footprint;
+mod pauses;
+mod saturation;
+mod throughput;
+
+use dds_bench::cluster::Cluster;
+use dds_bench::{Failure, load};
+use ddslib::{Core, Request, Response, Table, TableOptions};
+
+/// The paper's size.
+const VALUE_SIZE: usize = 150;
+
+/// Whether to measure, or only to check that a suite runs.
+#[derive(Clone, Copy, PartialEq)]
+enum Scale {
+    Full,
+    Quick,
+}
+
+impl Scale {
+    fn pick<T>(self, full: T, quick: T) -> T {
+        if self == Self::Full { full } else { quick }
+    }
+}
+
+type Suite = fn(Scale) -> Result<(), Failure>;
+
+const SUITES: [(&str, Suite); 5] = [
+    ("throughput", throughput::run),
+    ("footprint", footprint::run),
+    ("pauses", pauses::run),
+    ("recovery", pauses::recovery),
+    ("saturation", saturation::run),
+];
+
+fn start_cluster(bricks: usize, flags: &[&str]) -> Result<Cluster, Failure> {
+    // Not the system's temporary directory, which is often in memory and would make syncs free.
+    Cluster::start(
+        env!("CARGO_BIN_EXE_dds"),
+        env!("CARGO_TARGET_TMPDIR"),
+        bricks,
+        flags,
+    )
+}
+
+/// Creates a table and writes `keys` keys with values of `value_size`.
+fn loaded_table(
+    cluster: &Cluster,
+    (name, options): (&str, TableOptions),
+    (keys, value_size): (u64, usize),
+) -> Result<Table, Failure> {
+    let mut core = Core::new(cluster.addresses())?;
+    let Response::Table(table) = load::call(&mut core, Request::create(name, options))? else {
+        return Err("creating a table gave no table".into());
+    };
+    load::preload(&mut core, &table, (keys, value_size), &mut drop)?;
+    Ok(table)
+}
+
+/// Runs a load that must meet no error.
+fn clean_load(
+    cluster: &Cluster,
+    table: &str,
+    options: load::Options,
+) -> Result<load::Report, Failure> {
+    let report = load::run(&cluster.addresses(), table, options, &mut drop)?;
+    match &report.first_error {
+        Some(error) => Err(format!("{} errors, the first: {error}", report.errors).into()),
+        None => Ok(report),
+    }
+}
+
+fn main() -> Result<(), Failure> {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let is_quick = arguments.iter().any(|argument| argument == "--quick");
+    let mut names: Vec<_> = arguments.iter().map(String::as_str).collect();
+    names.retain(|name| !["--quick", "--bench"].contains(name));
+    let known = SUITES.map(|(name, _)| name);
+    if let Some(unknown) = names.iter().find(|name| !known.contains(name)) {
+        return Err(format!(
+            "there is no suite {unknown}: choose from {}",
+            known.join(", ")
+        )
+        .into());
+    }
+    for (name, suite) in SUITES {
+        if names.is_empty() || names.contains(&name) {
+            println!("\n{name}");
+            suite(if is_quick { Scale::Quick } else { Scale::Full })?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,154 @@
+//! The longest that any caller waits while bricks fail, restart and recover. All settings are defaults.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use dds_bench::Failure;
+use dds_bench::callers::{Callers, Crowd, Felt};
+use dds_bench::cluster::Cluster;
+use ddslib::{Status, TableOptions};
+use rustix::process::Signal;
+
+use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster};
+
+/// How long the callers are watched after a brick has failed. It outlasts every target.
+const WATCH: Duration = Duration::from_millis(2500);
+const WARM_UP: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, Debug)]
+enum Event {
+    Nothing,
+    Kill,
+    Freeze,
+    KillLeader,
+    FreezeLeader,
+    RollingRestart,
+}
+
+fn crowd(keys: u64) -> Crowd {
+    Crowd {
+        readers: 32,
+        writers: 32,
+        keys,
+        value_size: VALUE_SIZE,
+    }
+}
+
+/// The leader, or the first other brick that hosts a replica of the first partition.
+fn victim(cluster: &Cluster, status: &Status, is_leader: bool) -> Result<usize, Failure> {
+    let leader = status.leader.as_ref().ok_or("there is no leader")?;
+    let members = status
+        .tables
+        .iter()
+        .flat_map(|it| &it.partitions)
+        .flat_map(|it| &it.members);
+    let address = members
+        .into_iter()
+        .find(|&member| (member == leader) == is_leader);
+    cluster.number_of(address.ok_or("no such brick hosts a replica")?)
+}
+
+fn suffer(event: Event, cluster: &mut Cluster, callers: &Callers) -> Result<Felt, Failure> {
+    let status = cluster.settle()?;
+    let is_leader = matches!(event, Event::KillLeader | Event::FreezeLeader);
+    let victim = victim(cluster, &status, is_leader)?;
+    sleep(WARM_UP);
+    callers.take()?;
+    match event {
+        Event::Nothing => sleep(WATCH),
+        Event::Kill | Event::KillLeader => {
+            cluster.signal(victim, Signal::KILL)?;
+            sleep(WATCH);
+            cluster.restart(victim)?;
+        }
+        Event::Freeze | Event::FreezeLeader => {
+            cluster.signal(victim, Signal::STOP)?;
+            sleep(WATCH);
+            cluster.signal(victim, Signal::CONT)?;
+        }
+        Event::RollingRestart => {
+            for number in 0..status.bricks.len() {
+                cluster.signal(number, Signal::TERM)?;
+                cluster.restart(number)?;
+            }
+        }
+    }
+    cluster.settle()?;
+    callers.take()
+}
+
+/// The median and the worst, in milliseconds.
+fn spread(mut spans: Vec<Duration>) -> String {
+    spans.sort();
+    format!(
+        "{} / {}",
+        spans[spans.len() / 2].as_millis(),
+        spans[spans.len() - 1].as_millis()
+    )
+}
+
+fn columns(felt: &[Felt]) -> Result<String, Failure> {
+    let errors: u64 = felt.iter().map(|felt| felt.errors).sum();
+    let reads = spread(felt.iter().map(|felt| felt.read_gap).collect());
+    let writes = spread(felt.iter().map(|felt| felt.write_gap).collect());
+    match errors {
+        0 => Ok(format!("{reads} | {writes}")),
+        _ => Err(format!("callers saw {errors} errors; gaps: {reads} | {writes}").into()),
+    }
+}
+
+pub fn run(scale: Scale) -> Result<(), Failure> {
+    use Event::{Freeze, FreezeLeader, Kill, KillLeader, Nothing, RollingRestart};
+    let (sizes, keys, runs) = scale.pick((&[3, 8][..], 20_000, 3), (&[3][..], 1000, 1));
+    println!("| Bricks | Event | Reads, ms (median / worst) | Writes, ms |");
+    for &bricks in sizes {
+        let mut cluster = start_cluster(bricks, &[])?;
+        let table = loaded_table(&cluster, ("t", TableOptions::new()), (keys, VALUE_SIZE))?;
+        let callers = Callers::start(&cluster.addresses(), &table, crowd(keys))?;
+        for event in [
+            Nothing,
+            Kill,
+            Freeze,
+            KillLeader,
+            FreezeLeader,
+            RollingRestart,
+        ] {
+            let felt = (0..runs).map(|_| suffer(event, &mut cluster, &callers));
+            let felt = felt.collect::<Result<Vec<_>, _>>()?;
+            println!("| {bricks} | {event:?} | {} |", columns(&felt)?);
+        }
+    }
+    Ok(())
+}
+
+/// One partition of 100 MB is copied to a blank brick, and then caught up on one that was away.
+pub fn recovery(scale: Scale) -> Result<(), Failure> {
+    let (keys, runs) = scale.pick((100_000_000 / (16 + VALUE_SIZE as u64), 3), (5000, 1));
+    let mut cluster = start_cluster(3, &[])?;
+    let options = TableOptions::new().partitions(1);
+    let table = loaded_table(&cluster, ("t", options), (keys, VALUE_SIZE))?;
+    let callers = Callers::start(&cluster.addresses(), &table, crowd(keys))?;
+    let members = |status: &Status| status.tables[0].partitions[0].members.len();
+    println!("| Joiner | Start to member, ms (median / worst) | Reads, ms | Writes, ms |");
+    for (joiner, is_blank) in [("blank", true), ("returning", false)] {
+        let (mut felt, mut spans) = (Vec::new(), Vec::new());
+        for _ in 0..runs {
+            let victim = victim(&cluster, &cluster.settle()?, false)?;
+            cluster.signal(victim, Signal::KILL)?;
+            cluster.wait_until(|status| members(status) == 2)?;
+            if is_blank {
+                cluster.wipe(victim)?;
+            }
+            sleep(WARM_UP);
+            callers.take()?;
+            let began = Instant::now();
+            cluster.restart(victim)?;
+            cluster.wait_until(|status| members(status) == 3)?;
+            spans.push(began.elapsed());
+            sleep(WARM_UP);
+            felt.push(callers.take()?);
+        }
+        println!("| {joiner} | {} | {} |", spread(spans), columns(&felt)?);
+    }
+    Ok(())
+}
