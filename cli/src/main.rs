@@ -1,3 +1,47 @@
 //! The `dds` command.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `commands` | One file for each command: its flags and what it does |
+//! | `cluster` | The flags that all client commands share |
+//! | `failure` | Errors, and the exit code of each |
+//! | `output`, `units` | Writing for people and for pipes; sizes and times as text |
+//! | `files` | The formats of `import` and `export` |
+#![allow(clippy::disallowed_methods)] // The command line lives in real time, and is never replayed.
 
-fn main() {}
+mod cluster;
+mod commands;
+mod failure;
+mod files;
+mod output;
+mod units;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+const EXIT_CODES: &str = "Exit codes: 0 done; 1 key not found; 2 wrong usage or bad input; \
+                          3 failed, nothing changed; 4 outcome unknown.";
+
+/// Ninja DDS: a linearizable, durable, self-healing cluster hash table. Start with `dds up`.
+#[derive(Parser)]
+#[command(name = "dds", version, after_help = EXIT_CODES)]
+struct Cli {
+    #[command(subcommand)]
+    command: commands::Command,
+    #[command(flatten)]
+    cluster: cluster::Cluster,
+}
+
+fn main() -> ExitCode {
+    let Cli { command, cluster } = Cli::parse();
+    match command.run(&cluster) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.report(),
+    }
+}
+
+#[test]
+fn the_flags_are_consistent() {
+    <Cli as clap::CommandFactory>::command().debug_assert();
+}

@@ -1,0 +1,59 @@
+//! `dds create`.
+
+use ddslib::TableOptions;
+
+use super::tables::durability_name;
+use crate::cluster::Cluster;
+use crate::failure::Outcome;
+use crate::output::note;
+use crate::units::counted;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The new table's name
+    table: String,
+    /// How many bricks hold each key, from 1 to 7 [default: 3, or all bricks if there are fewer]
+    #[arg(long, value_name = "N")]
+    replicas: Option<u8>,
+    /// Refuse writes with fewer replicas than this [default: one less than --replicas, at least 1]
+    #[arg(long, value_name = "N")]
+    min_copies: Option<u8>,
+    /// How many partitions, up to 4096 [default: four per brick, rounded up to a power of two]
+    #[arg(long, value_name = "N")]
+    partitions: Option<u32>,
+    /// What an acknowledged write survives
+    #[arg(long, value_enum, default_value = "sync")]
+    durability: Durability,
+}
+
+#[derive(clap::ValueEnum, Clone, Copy)]
+enum Durability {
+    /// Power loss of every machine
+    Sync,
+    /// A crash of every brick, and power loss of all replicas but one
+    Buffered,
+}
+
+pub fn run(args: Args, cluster: &Cluster) -> Outcome {
+    let mut options = TableOptions::new().durability(match args.durability {
+        Durability::Sync => ddslib::Durability::Sync,
+        Durability::Buffered => ddslib::Durability::Buffered,
+    });
+    if let Some(replicas) = args.replicas {
+        options = options.replicas(replicas);
+    }
+    if let Some(copies) = args.min_copies {
+        options = options.min_copies(copies);
+    }
+    if let Some(partitions) = args.partitions {
+        options = options.partitions(partitions);
+    }
+    let table = cluster.connect()?.create(&args.table, options).wait()?;
+    note(format!(
+        "Created table {:?}: {}, {} durability.",
+        table.name(),
+        counted(table.replicas().into(), "replica"),
+        durability_name(&table),
+    ));
+    Ok(())
+}

@@ -1,0 +1,24 @@
+//! `dds export`.
+
+use std::io::{self, BufWriter, Write};
+
+use crate::cluster::Cluster;
+use crate::failure::{Exit, Failure, Outcome};
+use crate::files::write_record;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The table
+    table: String,
+}
+
+pub fn run(args: Args, cluster: &Cluster) -> Outcome {
+    let (client, table) = cluster.open(&args.table)?;
+    let mut out = BufWriter::with_capacity(256 << 10, io::stdout().lock());
+    for entry in client.scan(&table) {
+        let (key, record) = entry
+            .map_err(|error| Exit::Failed.because(format!("the export is incomplete: {error}")))?;
+        write_record(&mut out, &key, &record.value).map_err(Failure::of_output)?;
+    }
+    out.flush().map_err(Failure::of_output)
+}

@@ -1,0 +1,182 @@
+//! `dds import`: rows stream from a file into a bounded pipeline of puts.
+//!
+//! The library keeps one client's writes to one key in order, so the last row of a key wins.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use ddslib::{Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Queue, Request, Table};
+use indicatif::ProgressBar;
+use xxhash_rust::xxh3::xxh3_128;
+
+use crate::cluster::Cluster;
+use crate::failure::{Exit, Outcome};
+use crate::files::{BadInput, Limits, ReadOptions, Row, read_rows};
+use crate::output::{note, progress_bar};
+use crate::units::counted;
+
+const ROWS_IN_FLIGHT: usize = 2048;
+const BYTES_IN_FLIGHT: usize = 8 << 20;
+const BAD_ROWS_SHOWN: u64 = 10;
+const LIMITS: Limits = Limits {
+    key_bytes: MAX_KEY_BYTES,
+    value_bytes: MAX_VALUE_BYTES,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The table, which must exist
+    table: String,
+    /// The file, or - for standard input
+    file: PathBuf,
+    #[command(flatten)]
+    options: ReadOptions,
+}
+
+pub fn run(args: Args, cluster: &Cluster) -> Outcome {
+    let path = Some(args.file.as_path()).filter(|path| *path != "-");
+    let (input, length) = open(path)
+        .map_err(|error| Exit::BadInput.because(format!("cannot read {:?}: {error}", args.file)))?;
+    let (client, table) = cluster.open(&args.table)?;
+    let bar = match length {
+        Some(bytes) => progress_bar(bytes, "[{bar:40}] {bytes} of {total_bytes}, {eta} left"),
+        None => progress_bar(0, "{spinner} {bytes} read, {bytes_per_sec}"),
+    };
+    let mut rows = read_rows(bar.wrap_read(input), path, &args.options, LIMITS)
+        .map_err(|bad| Exit::BadInput.because(format!("{bad}; nothing was imported")))?;
+
+    let mut pipeline = Pipeline::new(client.queue(), table);
+    let mut bad_rows = 0;
+    while pipeline.failure.is_none() {
+        match rows.next() {
+            Some(Ok(row)) => pipeline.push(&row),
+            Some(Err(bad)) => report_bad_row(&bad, &mut bad_rows, &bar),
+            None => break,
+        }
+    }
+    while pipeline.collect_one() {}
+    bar.finish_and_clear();
+
+    if bad_rows > BAD_ROWS_SHOWN {
+        let more = counted(bad_rows - BAD_ROWS_SHOWN, "more bad row");
+        note(format!("... and {more}"));
+    }
+    rows.notes().for_each(note);
+    note(pipeline.summary()?);
+    match bad_rows {
+        0 => Ok(()),
+        _ => Err(Exit::BadInput.because(format!(
+            "{} left out, {} stored",
+            counted(bad_rows, "bad row"),
+            counted(pipeline.stored, "good row"),
+        ))),
+    }
+}
+
+/// The input, and its length if that is known.
+fn open(path: Option<&Path>) -> io::Result<(Box<dyn Read>, Option<u64>)> {
+    let Some(path) = path else {
+        return Ok((Box::new(io::stdin().lock()), None));
+    };
+    let file = File::open(path)?;
+    let metadata = file.metadata()?;
+    match metadata.is_dir() {
+        true => Err(io::ErrorKind::IsADirectory.into()),
+        false => Ok((Box::new(file), metadata.is_file().then_some(metadata.len()))),
+    }
+}
+
+fn report_bad_row(bad: &BadInput, count: &mut u64, bar: &ProgressBar) {
+    *count += 1;
+    if *count <= BAD_ROWS_SHOWN {
+        bar.suspend(|| note(bad.to_string()));
+    }
+}
+
+struct Pipeline {
+    queue: Queue,
+    table: Table,
+    /// The line and size of each row in flight, by request id.
+    in_flight: HashMap<u64, (u64, usize)>,
+    bytes_in_flight: usize,
+    /// Hashes, so that long keys cost no more than short ones.
+    keys: HashSet<u128>,
+    stored: u64,
+    /// The earliest line whose put failed, and why.
+    failure: Option<(u64, Error)>,
+    any_unknown: bool,
+}
+
+impl Pipeline {
+    fn new(queue: Queue, table: Table) -> Self {
+        Self {
+            queue,
+            table,
+            in_flight: HashMap::new(),
+            bytes_in_flight: 0,
+            keys: HashSet::new(),
+            stored: 0,
+            failure: None,
+            any_unknown: false,
+        }
+    }
+
+    /// Starts the row's put, and returns once there is room for another.
+    fn push(&mut self, row: &Row) {
+        let bytes = row.key.len() + row.value.len();
+        let put = Request::put(&self.table, row.key.as_slice(), &row.value);
+        match self.queue.submit(put) {
+            Ok(id) => self.in_flight.insert(id.0, (row.line, bytes)),
+            Err(error) => return self.fail(row.line, error),
+        };
+        self.bytes_in_flight += bytes;
+        self.keys.insert(xxh3_128(&row.key));
+        while self.in_flight.len() >= ROWS_IN_FLIGHT || self.bytes_in_flight >= BYTES_IN_FLIGHT {
+            self.collect_one();
+        }
+    }
+
+    /// Waits for a put to end. False if none is in flight.
+    fn collect_one(&mut self) -> bool {
+        let Some(completion) = self.queue.wait() else {
+            return false;
+        };
+        let row = self.in_flight.remove(&completion.id.0);
+        let (line, bytes) = row.expect("each request completes once");
+        self.bytes_in_flight -= bytes;
+        match completion.result {
+            Ok(_) => self.stored += 1,
+            Err(error) => self.fail(line, error),
+        }
+        true
+    }
+
+    fn fail(&mut self, line: u64, error: Error) {
+        self.any_unknown |= error.is_outcome_unknown();
+        if self.failure.as_ref().is_none_or(|(first, _)| line < *first) {
+            self.failure = Some((line, error));
+        }
+    }
+
+    fn summary(&self) -> Outcome<String> {
+        let rows = counted(self.stored, "row");
+        match &self.failure {
+            None => {
+                let keys = self.keys.len() as u64;
+                let repeats = match self.stored - keys {
+                    0 => "no row repeated a key".into(),
+                    n => format!("{} repeated a key (the last wins)", counted(n, "row")),
+                };
+                let (name, keys) = (self.table.name(), counted(keys, "distinct key"));
+                Ok(format!("Imported {rows} into {name:?}: {keys}, {repeats}."))
+            }
+            Some((_, error)) if self.stored == 0 && !self.any_unknown => Err(error.clone().into()),
+            Some((line, error)) => Err(Exit::Unknown.because(format!(
+                "the import stopped at line {line}: {error}. It stored {rows}, and maybe more; \
+                 running it again is safe",
+            ))),
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! The commands. Each module has its flags as `Args` and its work as `run`.
+
+mod bench;
+mod brick;
+mod create;
+mod destroy;
+mod export;
+mod get;
+mod import;
+mod put;
+mod remove;
+mod status;
+mod tables;
+mod up;
+
+use crate::cluster::Cluster;
+use crate::failure::Outcome;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Run a cluster on this machine, until Ctrl-C
+    Up(up::Args),
+    /// Run one storage node
+    Brick(brick::Args),
+    /// Create a table
+    Create(create::Args),
+    /// Destroy a table and all its records
+    Destroy(destroy::Args),
+    /// List the tables
+    Tables(tables::Args),
+    /// Set a key's value
+    Put(put::Args),
+    /// Print a key's value, byte for byte
+    Get(get::Args),
+    /// Remove a key
+    Remove(remove::Args),
+    /// Store the rows of a CSV, TSV or JSON Lines file
+    Import(import::Args),
+    /// Print a table as JSON Lines
+    Export(export::Args),
+    /// Show the bricks, the tables and what is wrong with them
+    Status(status::Args),
+    /// Measure throughput and latency; overwrites keys that start with "bench:"
+    Bench(bench::Args),
+}
+
+impl Command {
+    pub fn run(self, cluster: &Cluster) -> Outcome {
+        match self {
+            Self::Up(args) => up::run(args, cluster),
+            Self::Brick(args) => brick::run(args),
+            Self::Create(args) => create::run(args, cluster),
+            Self::Destroy(args) => destroy::run(args, cluster),
+            Self::Tables(args) => tables::run(args, cluster),
+            Self::Put(args) => put::run(args, cluster),
+            Self::Get(args) => get::run(args, cluster),
+            Self::Remove(args) => remove::run(args, cluster),
+            Self::Import(args) => import::run(args, cluster),
+            Self::Export(args) => export::run(args, cluster),
+            Self::Status(args) => status::run(args, cluster),
+            Self::Bench(args) => bench::run(args, cluster),
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! `dds up`: a whole cluster on this machine, each brick a child process.
+//!
+//! `layout` decides which bricks there are, `children` runs them, and `hints` words what to type.
+
+mod children;
+mod hints;
+mod layout;
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use ddslib::{BrickState, Status};
+
+use self::children::{Children, Event};
+use self::layout::Layout;
+use super::status::watch;
+use crate::cluster::Cluster;
+use crate::failure::{Exit, Outcome};
+use crate::output::{note, print_and_go_on};
+use crate::units::{counted, parse_size};
+
+/// After this long, the user is told which bricks are still starting.
+const SLOW_START: Duration = Duration::from_secs(15);
+/// A cluster that is still repairing itself after this long is announced as it is.
+const LONGEST_SETTLING: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How many bricks [default: those that the directory has, or 3]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    bricks: Option<u16>,
+    /// Where the bricks keep their data and logs, between runs too
+    #[arg(long, default_value = "dds-data")]
+    dir: PathBuf,
+    /// The first brick's port; the others take the next ones
+    #[arg(long, default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..))]
+    port: u16,
+    /// Each brick's memory for cached values, such as 64M or 1GiB [default: 256M]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size::<usize>)]
+    cache: Option<usize>,
+}
+
+pub fn run(args: Args, cluster: &Cluster) -> Outcome {
+    let layout = Layout::claim(&args)?;
+    let mut children = Children::new(&layout)?;
+    // The founder goes first, so that the others find a cluster at their first call.
+    let (count, founders) = (layout.count(), usize::from(layout.is_new()));
+    for bricks in [0..founders, founders..count] {
+        bricks.into_iter().try_for_each(|it| children.start(it))?;
+        if wait_until_ready(&mut children, &layout)? == Startup::Interrupted {
+            return children.stop();
+        }
+    }
+    let ours = Cluster {
+        bricks: layout.address(0),
+        timeout: cluster.timeout,
+    };
+    let status = watch(&ours, LONGEST_SETTLING, |status| {
+        children.is_interrupted() || status.is_some_and(|status| is_whole(status, count))
+    });
+    if children.is_interrupted() {
+        return children.stop();
+    }
+    status?.problems.iter().for_each(note);
+    print_and_go_on(&hints::welcome(&layout, &cluster.bricks))?;
+    supervise(children, &layout)
+}
+
+fn is_whole(status: &Status, count: usize) -> bool {
+    let up = status.bricks.iter().filter(|it| it.state == BrickState::Up);
+    status.settled && up.count() >= count
+}
+
+#[derive(PartialEq)]
+enum Startup {
+    Ready,
+    Interrupted,
+}
+
+fn wait_until_ready(children: &mut Children, layout: &Layout) -> Outcome<Startup> {
+    let mut remark_at = Some(Instant::now() + SLOW_START);
+    while let Some(first) = children.first_starting() {
+        match children.next_event(remark_at) {
+            Some(Event::Ready(_)) => {}
+            Some(Event::Interrupted) => return Ok(Startup::Interrupted),
+            Some(Event::Ended(brick)) => {
+                let (address, failure) = (layout.address(brick), children.reap(brick));
+                let cause = format!("brick {address} did not start: {}", failure.cause);
+                return Err(failure.exit.because(cause));
+            }
+            None => {
+                let (address, log) = (layout.address(first), layout.log(first));
+                note(format!("Still waiting for brick {address}; see {log:?}."));
+                remark_at = None;
+            }
+        }
+    }
+    Ok(Startup::Ready)
+}
+
+fn supervise(mut children: Children, layout: &Layout) -> Outcome {
+    while children.running() > 0 {
+        match children.next_event(None) {
+            Some(Event::Interrupted) => return children.stop(),
+            Some(Event::Ended(brick)) => {
+                let (address, cause) = (layout.address(brick), children.reap(brick).cause);
+                let left = counted(children.running() as u64, "brick");
+                note(format!("Brick {address} has ended: {cause}."));
+                note(format!("{left} still running. To bring it back:"));
+                note(format!("  {}", hints::restart(layout, brick)));
+            }
+            Some(Event::Ready(_)) | None => {}
+        }
+    }
+    Err(Exit::Failed.because("all bricks have ended"))
+}

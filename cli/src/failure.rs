@@ -1,0 +1,79 @@
+//! Why a command ends early, and the exit code that scripts see.
+
+use std::io;
+use std::process::ExitCode;
+
+use dds_brick::Fatal;
+use ddslib::Error;
+
+use crate::output::note;
+
+/// The exit codes. Scripts rely on the numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    /// The reader of the output has seen enough.
+    PipeClosed = 0,
+    NotFound = 1,
+    BadInput = 2,
+    /// Nothing was changed.
+    Failed = 3,
+    /// Some or all of the change may have been made.
+    Unknown = 4,
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    pub exit: Exit,
+    pub cause: String,
+}
+
+pub type Outcome<T = ()> = Result<T, Failure>;
+
+impl Exit {
+    pub fn because(self, cause: impl ToString) -> Failure {
+        Failure {
+            exit: self,
+            cause: cause.to_string(),
+        }
+    }
+}
+
+impl Failure {
+    /// A failed write to standard output.
+    pub fn of_output(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Exit::PipeClosed.because(error),
+            _ => Exit::Failed.because(format!("cannot write the output: {error}")),
+        }
+    }
+
+    pub fn report(self) -> ExitCode {
+        if self.exit != Exit::PipeClosed {
+            note(format!("dds: {}", self.cause));
+        }
+        ExitCode::from(self.exit as u8)
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let exit = match error {
+            Error::Invalid(_)
+            | Error::NoSuchTable(_)
+            | Error::TableExists(_)
+            | Error::TableDestroyed => Exit::BadInput,
+            Error::OutcomeUnknown(_) => Exit::Unknown,
+            _ => Exit::Failed,
+        };
+        exit.because(error)
+    }
+}
+
+impl From<Fatal> for Failure {
+    fn from(fatal: Fatal) -> Self {
+        match fatal {
+            Fatal::Disk(_) | Fatal::System(_) => Exit::Failed.because(fatal),
+            _ => Exit::BadInput.because(fatal),
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Results go to standard output and the rest to standard error. Unlike `println!`, nothing here
+//! panics when a stream is closed.
+
+use std::io::{self, Write};
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::failure::{Exit, Failure, Outcome};
+
+/// Writes exactly these bytes as the result.
+pub fn print(bytes: impl AsRef<[u8]>) -> Outcome {
+    let mut out = io::stdout().lock();
+    let written = out.write_all(bytes.as_ref()).and_then(|()| out.flush());
+    written.map_err(Failure::of_output)
+}
+
+/// Like [`print`], for a command that has an exit code to give even if nobody reads on.
+pub fn print_and_go_on(text: &str) -> Outcome {
+    match print(text) {
+        Err(failure) if failure.exit == Exit::PipeClosed => Ok(()),
+        other => other,
+    }
+}
+
+/// Tells the user one line that is not a result.
+pub fn note(line: impl AsRef<str>) {
+    let _ = io::stderr().write_all((escape(line.as_ref()) + "\n").as_bytes());
+}
+
+/// Spells out the characters with which text could drive a terminal or reorder a line.
+pub fn escape(text: &str) -> String {
+    let mut plain = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            true => plain.extend(c.escape_default()),
+            false => plain.push(c),
+        }
+    }
+    plain
+}
+
+/// Lays out rows under a header, in aligned columns.
+pub fn columns<const N: usize>(
+    header: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let mut lines = vec![header.map(String::from)];
+    lines.extend(rows.map(|row| row.map(|cell| escape(&cell))));
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        let cells = lines.iter().map(|line| line[column].chars().count());
+        cells.max().unwrap_or(0)
+    });
+    let lay_out = |line: &[String; N]| {
+        let cells = line.iter().zip(widths);
+        let padded: String = cells.map(|(it, width)| format!("{it:width$}  ")).collect();
+        format!("{}\n", padded.trim_end())
+    };
+    lines.iter().map(lay_out).collect()
+}
+
+/// A bar on standard error, drawn only if that is a terminal and wiped when it is dropped.
+pub fn progress_bar(length: u64, template: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(template).expect("the template is well-formed");
+    ProgressBar::new(length)
+        .with_style(style.progress_chars("=> "))
+        .with_finish(ProgressFinish::AndClear)
+}
+
+#[test]
+fn control_characters_are_spelt_out() {
+    assert_eq!(escape("Zoë\x1b[2J\n\u{202e}"), r"Zoë\u{1b}[2J\n\u{202e}");
+}
