@@ -1,0 +1,96 @@
+//! Mistakes get a clear error, and no brick is the worse for them.
+
+use std::io::{self, ErrorKind, Write};
+use std::net::TcpStream;
+
+use ddslib::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+
+use crate::harness::{Cluster, PATIENCE, Ports, Process, dds};
+
+const TABLE_COMMANDS: [&str; 7] = [
+    "put t k v",
+    "get t k",
+    "remove t k",
+    "destroy t --yes",
+    "import t -",
+    "export t",
+    "bench t --op put",
+];
+
+#[test]
+fn wrong_usage_exits_2() {
+    for (line, words) in [
+        ("", "Usage"),
+        ("put t k", "<VALUE>"),
+        ("create t --durability maybe", "buffered"),
+        ("tables --timeout 0", "above 0"),
+        ("status --wait 50 --cluster nowhere", "HOST:PORT"),
+        ("import t no-such-file.csv", "cannot read"),
+        ("up --bricks 0", "--bricks"),
+    ] {
+        Process::run(&mut dds(line)).exits(2, words);
+    }
+}
+
+#[test]
+fn an_unreachable_cluster_exits_3() {
+    let ports = Ports::reserve(1);
+    let others = ["create t", "tables", "status", "status --wait 0.1"];
+    for line in TABLE_COMMANDS.iter().chain(&others) {
+        let address = ports.address(0);
+        Process::run(dds(line).args(["--cluster", &address])).exits(3, &address);
+    }
+}
+
+#[test]
+fn an_unknown_table_exits_2() {
+    let cluster = Cluster::start(1);
+    for line in TABLE_COMMANDS {
+        cluster.run(line).exits(2, "no table named \"t\"");
+    }
+}
+
+#[test]
+fn keys_and_values_may_reach_their_limits_but_not_pass_them() {
+    let cluster = Cluster::start(1);
+    cluster.run("create t").succeeds();
+    let (key, mut value) = ("k".repeat(MAX_KEY_BYTES), vec![7; MAX_VALUE_BYTES]);
+    let put = format!("put t {key} -");
+    cluster.run_with_input(&put, &value).succeeds();
+    value.push(7);
+    cluster.run_with_input(&put, &value).exits(2, "limit");
+    cluster.run(&format!("put t {key}k v")).exits(2, "limit");
+    assert!(cluster.run(&format!("get t {key}")).stdout == value[1..]);
+}
+
+fn header(length: u32, checksum: u32) -> Vec<u8> {
+    let fields = [length.to_le_bytes(), checksum.to_le_bytes()].concat();
+    [&fields[..], &crc32fast::hash(&fields).to_le_bytes()].concat()
+}
+
+#[test]
+fn a_brick_hangs_up_on_garbage_and_serves_on() {
+    let cluster = Cluster::start(1);
+    cluster.run("create t").succeeds();
+    let frame = |body: &[u8]| [&header(body.len() as u32, crc32fast::hash(body)), body].concat();
+    // Protocols 1 to 1, no cluster yet, a client.
+    let greeted = [&b"NinjaDDS"[..], &frame(&[1, 1, 0, 0])].concat();
+    let mut streams = vec![b"GET / HTTP/1.1\r\n\r\n".to_vec()];
+    for opening in [&b"NinjaDDS"[..], &greeted] {
+        streams.extend([
+            [opening, &[0xab; 12]].concat(),
+            [opening, &header(4, 0), b"body"].concat(),
+            [opening, &header(u32::MAX, 0)].concat(),
+            [opening, &frame(&[0xff; 40])].concat(),
+        ]);
+    }
+    for bytes in streams {
+        let mut socket = TcpStream::connect(cluster.address(0)).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.write_all(&bytes).unwrap();
+        if let Err(error) = io::copy(&mut socket, &mut io::sink()) {
+            assert_eq!(error.kind(), ErrorKind::ConnectionReset, "{bytes:?}");
+        }
+        cluster.run("put t k v").succeeds();
+    }
+}

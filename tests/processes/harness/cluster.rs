@@ -1,0 +1,161 @@
+//! A cluster of `dds brick` processes, numbered from 0, and the faults that can befall them.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Output, PATIENCE, Ports, Process, Signal, dds, wait_until};
+
+pub struct Cluster {
+    // Dropped in this order: the processes end before their ports and files go.
+    bricks: Vec<Option<Process>>,
+    ports: Ports,
+    root: TempDir,
+    flags: String,
+}
+
+impl Cluster {
+    pub const SEGMENT_BYTES: u64 = 64 << 10;
+
+    /// Returns once the cluster has settled.
+    pub fn start(bricks: usize) -> Self {
+        Self::start_with(bricks, "")
+    }
+
+    /// `flags` go to every brick, at every start.
+    pub fn start_with(bricks: usize, flags: &str) -> Self {
+        let mut cluster = Self {
+            bricks: (0..bricks).map(|_| None).collect(),
+            ports: Ports::reserve(bricks),
+            root: tempfile::tempdir().unwrap(),
+            flags: flags.into(),
+        };
+        cluster.launch(0, "--init");
+        cluster.brick(0).ready();
+        cluster.restart(1..bricks);
+        cluster.settle();
+        cluster
+    }
+
+    fn launch(&mut self, brick: usize, entry: &str) {
+        assert!(self.bricks[brick].is_none(), "brick {brick} is running");
+        let (address, segment, flags) = (self.address(brick), Self::SEGMENT_BYTES, &self.flags);
+        // With --stop-with-stdin, even a test that is killed leaves no brick running.
+        let mut command = dds(&format!(
+            "brick --listen {address} {entry} --segment-size {segment} --stop-with-stdin {flags}"
+        ));
+        self.bricks[brick] = Some(Process::start(command.arg("--dir").arg(self.dir(brick))));
+    }
+
+    /// Starts bricks that are down, on their old addresses, and waits until they are ready.
+    pub fn restart(&mut self, bricks: impl IntoIterator<Item = usize> + Clone) {
+        for brick in bricks.clone() {
+            let others = (0..self.bricks.len()).filter(|other| *other != brick);
+            let seeds = others.map(|other| format!("--join {} ", self.address(other)));
+            self.launch(brick, &seeds.collect::<String>());
+        }
+        for brick in bricks {
+            self.brick(brick).ready();
+        }
+    }
+
+    /// `kill -9`, to all of them before waiting for any.
+    pub fn kill(&mut self, bricks: impl IntoIterator<Item = usize>) {
+        let doomed: Vec<_> = bricks.into_iter().map(|it| self.take(it)).collect();
+        doomed.iter().for_each(|brick| brick.signal(Signal::KILL));
+    }
+
+    /// SIGTERM. Waits for the brick's end.
+    pub fn terminate(&mut self, brick: usize) -> Output {
+        let brick = self.take(brick);
+        brick.signal(Signal::TERM);
+        brick.wait()
+    }
+
+    /// SIGSTOP.
+    pub fn freeze(&mut self, brick: usize) {
+        self.brick(brick).freeze();
+    }
+
+    /// SIGCONT.
+    pub fn thaw(&mut self, brick: usize) {
+        self.brick(brick).signal(Signal::CONT);
+    }
+
+    /// Deletes the directory of a brick that is down.
+    pub fn wipe(&self, brick: usize) {
+        assert!(self.bricks[brick].is_none(), "brick {brick} is running");
+        fs::remove_dir_all(self.dir(brick)).unwrap();
+    }
+
+    /// Waits until every running brick is up and the cluster has settled. Gives `status --json`.
+    #[track_caller]
+    pub fn settle(&self) -> Value {
+        let (running, mut status) = (self.bricks.iter().flatten().count(), Value::Null);
+        wait_until("every running brick is up", || {
+            let line = format!("status --json --wait {}", PATIENCE.as_secs() / 2);
+            status = self.run(&line).succeeds().json();
+            let bricks = status["bricks"].as_array().unwrap();
+            bricks.iter().filter(|it| it["state"] == "up").count() == running
+        });
+        status
+    }
+
+    pub fn brick(&mut self, brick: usize) -> &mut Process {
+        self.bricks[brick].as_mut().expect("the brick is running")
+    }
+
+    fn take(&mut self, brick: usize) -> Process {
+        self.bricks[brick].take().expect("the brick is running")
+    }
+
+    pub fn address(&self, brick: usize) -> String {
+        self.ports.address(brick)
+    }
+
+    pub fn dir(&self, brick: usize) -> PathBuf {
+        self.path(&format!("brick-{brick}"))
+    }
+
+    /// A path in the directory in which [commands](Self::command) run.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.root.path().join(name)
+    }
+
+    /// A client command for this cluster, with the words of `line` as arguments.
+    pub fn command(&self, line: &str) -> Command {
+        let addresses: Vec<_> = (0..self.bricks.len()).map(|it| self.address(it)).collect();
+        let mut command = dds(line);
+        command.env("DDS_CLUSTER", addresses.join(","));
+        command.current_dir(&self.root);
+        command
+    }
+
+    #[track_caller]
+    pub fn run(&self, line: &str) -> Output {
+        Process::run(&mut self.command(line))
+    }
+
+    #[track_caller]
+    pub fn run_with_input(&self, line: &str, input: impl AsRef<[u8]>) -> Output {
+        let mut process = Process::start(&mut self.command(line));
+        process.feed(input);
+        process.finish()
+    }
+
+    /// Asserts that `table` exports exactly the lines of `expected`, in any order.
+    #[track_caller]
+    pub fn assert_exports(&self, table: &str, expected: &str) {
+        let export = self.run(&format!("export {table}")).succeeds();
+        let [found, expected] = [export.text(), expected].map(|text| {
+            let mut lines: Vec<_> = text.lines().collect();
+            lines.sort_unstable();
+            lines
+        });
+        let difference = found.iter().zip(&expected).find(|(a, b)| a != b);
+        assert_eq!((difference, found.len()), (None, expected.len()));
+    }
+}

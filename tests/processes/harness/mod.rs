@@ -1,0 +1,26 @@
+//! Real `dds` processes for tests. Dropping a value ends its processes and removes its files.
+
+mod cluster;
+mod ports;
+mod process;
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use cluster::Cluster;
+pub use ports::Ports;
+pub use process::{Output, Process, dds};
+pub use rustix::process::Signal;
+
+/// Only a test that fails waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Polls until `condition` holds.
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        thread::sleep(Duration::from_millis(5));
+    }
+}

@@ -1,0 +1,10 @@
+//! Tests of the `dds` program as users run it: real processes, sockets and files.
+#![allow(clippy::disallowed_methods)] // Real processes run in real time.
+
+mod bad_input;
+mod brick;
+mod commands;
+mod harness;
+mod import_export;
+mod storage;
+mod up;

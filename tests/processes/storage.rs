@@ -1,0 +1,76 @@
+//! What is acknowledged stays: through crashes, past the cache, and under compaction.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::harness::Cluster;
+
+fn export_line(key: &str, value: &str) -> String {
+    format!("{{\"key\": {}, \"value\": {}}}\n", json!(key), json!(value))
+}
+
+/// An export with values of 1,000 bytes, which differ by key and by round.
+fn records(keys: usize, round: usize) -> String {
+    let line = |n| export_line(&format!("k{n}"), &format!("{n:06}{round:04}").repeat(100));
+    (0..keys).map(line).collect()
+}
+
+fn an_import_survives_killing_every_brick(durability: &str) {
+    let mut cluster = Cluster::start(3);
+    let create = format!("create t --replicas 2 --durability {durability}");
+    cluster.run(&create).succeeds();
+    let (mut csv, mut expected) = ("id,name\n".to_string(), String::new());
+    for n in 0..5000 {
+        csv += &format!("{n:05},\"Zoë, the {n}th\"\n");
+        let value = format!(r#"{{"id":"{n:05}","name":"Zoë, the {n}th"}}"#);
+        expected += &export_line(&format!("{n:05}"), &value);
+    }
+    let import = cluster.run_with_input("import t - --key id", csv);
+    import.succeeds();
+    cluster.kill(0..3);
+    cluster.restart(0..3);
+    cluster.assert_exports("t", &expected);
+}
+
+#[test]
+fn a_sync_table_survives_killing_every_brick() {
+    an_import_survives_killing_every_brick("sync");
+}
+
+#[test]
+fn a_buffered_table_survives_killing_every_brick() {
+    an_import_survives_killing_every_brick("buffered");
+}
+
+#[test]
+fn a_table_ten_times_the_caches_reads_back() {
+    let cluster = Cluster::start_with(2, "--cache 256K");
+    cluster.run("create t").succeeds();
+    let records = records(5300, 0);
+    cluster.run_with_input("import t -", &records).succeeds();
+    cluster.assert_exports("t", &records);
+    // Gets take another path than scans, and the bench checks each value.
+    let gets = "bench t --op get --keys 5300 --value-size 1000 --seconds 0.3";
+    cluster.run(gets).succeeds();
+}
+
+#[test]
+fn overwrites_keep_the_disk_under_twice_the_live_data_plus_ten_segments() {
+    const KEYS: usize = 2000;
+    const ROUNDS: usize = 10;
+    let cluster = Cluster::start(1);
+    cluster.run("create t --durability buffered").succeeds();
+    // Five of the ten are spares, allocated ahead of need.
+    let limit = 2 * KEYS as u64 * 1000 + 10 * Cluster::SEGMENT_BYTES;
+    for round in 1..=ROUNDS {
+        let import = cluster.run_with_input("import t -", records(KEYS, round));
+        import.succeeds();
+        let files = fs::read_dir(cluster.dir(0)).unwrap();
+        // A file may be deleted between the listing and the look at it.
+        let sizes = files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len()));
+        let bytes: u64 = sizes.sum();
+        assert!(bytes <= limit, "round {round}: {bytes} bytes, over {limit}");
+    }
+    cluster.assert_exports("t", &records(KEYS, ROUNDS));
+}

@@ -1,0 +1,165 @@
+//! `dds up`: its data stays, and its children do not.
+
+use std::fs::{self, File};
+use std::net::TcpListener;
+use std::path::PathBuf;
+
+use tempfile::TempDir;
+
+use crate::harness::{Output, Ports, Process, Signal, dds, wait_until};
+
+/// A directory and ports for runs of `dds up`.
+struct Site {
+    root: TempDir,
+    ports: Ports,
+}
+
+impl Site {
+    const MOST_BRICKS: usize = 4;
+
+    fn new() -> Self {
+        Self {
+            root: tempfile::tempdir().unwrap(),
+            ports: Ports::reserve(Self::MOST_BRICKS),
+        }
+    }
+
+    fn launch(&self, flags: &str) -> Process {
+        let line = format!("up --port {} {flags}", self.ports.port(0));
+        Process::start(dds(&line).current_dir(&self.root))
+    }
+
+    fn up(&self, flags: &str) -> Process {
+        let mut up = self.launch(flags);
+        assert_eq!(up.ready(), self.ports.address(0));
+        up
+    }
+
+    fn stop(&self, up: Process, signal: Signal) {
+        up.signal(signal);
+        up.wait().exits(0, "Stopped");
+        assert!(self.is_deserted());
+    }
+
+    fn run(&self, line: &str) -> Output {
+        Process::run(dds(line).env("DDS_CLUSTER", self.ports.address(0)))
+    }
+
+    fn brick_dir(&self, brick: usize) -> PathBuf {
+        self.root.path().join(format!("dds-data/brick-{brick}"))
+    }
+
+    /// A brick locks its directory for as long as it lives.
+    fn is_deserted(&self) -> bool {
+        let mut dirs = (0..Self::MOST_BRICKS).flat_map(|it| File::open(self.brick_dir(it)));
+        dirs.all(|dir| dir.try_lock_shared().is_ok())
+    }
+
+    fn bricks_up(&self) -> usize {
+        let status = self.run("status --json").succeeds().json();
+        let bricks = status["bricks"].as_array().unwrap();
+        bricks.iter().filter(|it| it["state"] == "up").count()
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        // The bricks of an `up` that was killed write to their directories as they stop.
+        if !std::thread::panicking() {
+            wait_until("no brick is left", || self.is_deserted());
+        }
+    }
+}
+
+#[test]
+fn it_keeps_its_data_as_it_grows_and_moves() {
+    let mut site = Site::new();
+    let up = site.up("--cache 1M");
+    let hint = format!("DDS_CLUSTER={}", site.ports.address(0));
+    assert!(up.stdout().contains(&hint));
+    site.run("create t").exits(0, "3 replicas");
+    site.run("put t k v").succeeds();
+    site.stop(up, Signal::INT);
+
+    let fewer = site.launch("--bricks 2").wait();
+    fewer.exits(2, "cluster of 3 bricks");
+    site.stop(site.up("--bricks 4"), Signal::TERM);
+
+    site.ports = Ports::reserve(Site::MOST_BRICKS);
+    let up = site.up("");
+    assert_eq!(site.bricks_up(), 4);
+    assert_eq!(site.run("get t k").succeeds().text(), "v");
+    site.stop(up, Signal::TERM);
+}
+
+#[test]
+fn a_wiped_first_brick_joins_and_founds_nothing() {
+    let site = Site::new();
+    let up = site.up("");
+    site.run("create t").succeeds();
+    site.run("put t k v").succeeds();
+    site.stop(up, Signal::TERM);
+    fs::remove_dir_all(site.brick_dir(0)).unwrap();
+    let up = site.up("");
+    assert_eq!(site.run("get t k").succeeds().text(), "v");
+    site.stop(up, Signal::TERM);
+}
+
+#[test]
+fn no_child_outlives_a_kill() {
+    let site = Site::new();
+    let up = site.up("");
+    assert!(!site.is_deserted());
+    up.signal(Signal::KILL);
+    wait_until("no brick is left", || site.is_deserted());
+}
+
+#[test]
+fn a_port_or_directory_in_use_exits_2() {
+    let site = Site::new();
+    let taken = site.ports.address(2);
+    let _listener = TcpListener::bind(&taken).unwrap();
+    site.launch("").wait().exits(2, &taken);
+    assert!(!site.brick_dir(0).exists());
+
+    let up = site.up("--bricks 1");
+    site.launch("").wait().exits(2, "in use by another dds");
+    site.run("create t").succeeds();
+    site.stop(up, Signal::TERM);
+}
+
+#[test]
+fn a_brick_that_cannot_start_gives_its_cause_and_stops_the_rest() {
+    let site = Site::new();
+    site.stop(site.up("--bricks 2"), Signal::TERM);
+    for file in fs::read_dir(site.brick_dir(1)).unwrap().flatten() {
+        if file.file_name().to_string_lossy().starts_with("maps") {
+            fs::remove_file(file.path()).unwrap();
+        }
+    }
+    let failed = site.launch("").wait().exits(2, "did not start");
+    failed.exits(2, "missing or unreadable");
+    assert!(site.is_deserted());
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_brick_that_dies_is_reported_with_the_command_that_restarts_it() {
+    use rustix::process::{Pid, kill_process};
+
+    let site = Site::new();
+    let up = site.up("");
+    let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", up.id())).unwrap();
+    let last = children.split_whitespace().last().unwrap().parse().unwrap();
+    kill_process(Pid::from_raw(last).unwrap(), Signal::KILL).unwrap();
+    wait_until("the death is reported", || up.stderr().contains("--join"));
+    site.run("tables").succeeds();
+
+    let report = up.stderr();
+    let (_, flags) = report.rsplit_once(" brick ").unwrap();
+    let mut brick = Process::start(dds(&format!("brick {flags}")).current_dir(&site.root));
+    brick.ready();
+    wait_until("it is back", || site.bricks_up() == 3);
+    drop(brick);
+    site.stop(up, Signal::TERM);
+}
