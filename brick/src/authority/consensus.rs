@@ -223,6 +223,11 @@ impl Consensus {
         }
         self.next_tick = now + TICK;
         if self.node.raft.state == StateRole::Follower && self.voters().eq([self.voter]) {
+            // A lone voter wins at once, and the crate panics if its log is not on disk by then.
+            let log = &self.node.raft.raft_log;
+            if log.persisted < log.last_index() {
+                return;
+            }
             let _ = self.node.campaign();
         }
         // The crate would draw its timeout from the operating system, and no run could be replayed.
