@@ -85,13 +85,29 @@ impl View<'_> {
     /// When every member may have lost a tail, the one with least to doubt carries on, and the others
     /// copy it. Any member of a `sync` group has every acknowledged write, held or committed. A
     /// damaged log has lost something for certain, so that choice is left to an operator.
+    ///
+    /// An intact member whose disk was replaced is not waited for. That is only a guess from its
+    /// address, so then the one that carries on must not have lost buffered writes.
     fn absolve_one(&self, table: &TableInfo, group: &mut Group) {
+        let intact = || {
+            group
+                .members
+                .iter()
+                .filter(|it| self.map.is_intact(it, table))
+        };
+        if intact().any(|it| !self.is_replaced(it.brick)) {
+            return;
+        }
+        let has_intact = intact().next().is_some();
         let rank = |member: &Member| {
             let brick = self.map.brick(member.brick)?;
             let lost_power = table.durability == Durability::Buffered
                 && brick.doubts.power_cut > member.complete_in;
             let rank = (lost_power, !self.roster.is_up(brick.id), brick.run);
-            (brick.doubts.damage <= member.complete_in).then_some(rank)
+            let is_eligible = brick.doubts.damage <= member.complete_in
+                && !self.is_replaced(brick.id)
+                && !(lost_power && has_intact);
+            is_eligible.then_some(rank)
         };
         let ranked = group
             .members
@@ -192,13 +208,7 @@ impl Healer {
             }
             plan.is_calm = false;
             let mut next = group.clone();
-            if !group
-                .members
-                .iter()
-                .any(|member| view.map.is_intact(member, table))
-            {
-                view.absolve_one(table, &mut next);
-            }
+            view.absolve_one(table, &mut next);
             view.mark_leavers(table, &mut next);
             if next == *group {
                 view.remove_leavers(table, &mut next);
