@@ -223,6 +223,9 @@ impl Replayed {
             Some(tail) => tail,
             None => self.begin_segment(files, segment_bytes, random.u64(..))?,
         };
+        if !was_shut_down {
+            self.write_again(files)?;
+        }
         let mut bytes = Vec::new();
         tail.header
             .append(&mut bytes, self.end.offset(), &Record::End);
@@ -253,6 +256,28 @@ impl Replayed {
         spares.want_at_least(super::segment_bytes_for(self.largest_record));
         let sizes = (segment_bytes, self.next_generation);
         Ok(Log::resume(self.segments, self.end, spares, sizes, random))
+    }
+
+    /// Pages whose sync failed stay readable but count as clean, so no later sync would write them.
+    /// Hence everything that is not known to be on disk is written once more.
+    fn write_again(&self, files: &mut dyn Files) -> Result<(), DiskError> {
+        for segment in &self.segments {
+            let generation = segment.header.generation;
+            let from = self.reported.max(LogPos::new(generation, 0));
+            let to = self.end.min(LogPos::new(generation, segment.capacity));
+            if let Some(file) = segment.file.map(LogFile::id).filter(|_| from < to) {
+                let offset = from.offset().into();
+                let mut read = DiskOp::read(file, offset, (to.offset() - from.offset()) as usize);
+                files.run(&mut read)?;
+                let bytes = read.into_bytes();
+                files.run(&mut DiskOp::Write {
+                    file,
+                    offset,
+                    bytes,
+                })?;
+            }
+        }
+        Ok(())
     }
 
     /// Begins a new log, or goes on after a file that has lost its end.
