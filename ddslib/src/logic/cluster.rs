@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dds_maps::{BrickId, ClusterId, Moment, Now, Position, TableId};
+use dds_maps::{BrickId, ClusterId, Era, Moment, Now, Position, TableId};
 use dds_wire::message::{Decline, Message, Tag};
 use dds_wire::{CloseReason, Hello, LinkId, Links, Peers, Role};
 
@@ -14,6 +14,9 @@ use crate::request::{AdminKind, Kind};
 const SEED_PATIENCE: Duration = Duration::from_millis(250);
 /// A group that is in trouble is looked up again this often.
 const REPAIR_INTERVAL: Duration = Duration::from_millis(10);
+/// The era is looked up before a write if no brick has told it for this long. Members could answer
+/// only "forgotten" about a write of a long-past era, so one silent member would leave it unknown.
+const ERA_LASTS: Duration = Duration::from_secs(10);
 /// A brick that leaves a ping unanswered this long is passed over where there is a choice.
 pub const SLOW: Duration = Duration::from_millis(30);
 
@@ -42,6 +45,7 @@ pub struct Cluster {
     pub peers: Peers,
     pub routes: Routes,
     first_contact: FirstContact,
+    era_heard_at: Moment,
     /// The groups looked up since `repairs_since`, each by its first position.
     repairs: Vec<(TableId, Position)>,
     repairs_since: Moment,
@@ -63,6 +67,7 @@ impl Cluster {
             peers: Peers::new(seeds),
             routes: Routes::default(),
             first_contact: FirstContact::Waiting { answered_at: None },
+            era_heard_at: Moment(0),
             repairs: Vec::new(),
             repairs_since: Moment(0),
             changed: false,
@@ -127,7 +132,19 @@ impl Cluster {
         for contact in &routes.contacts {
             self.peers.learn(contact, &mut self.links);
         }
+        self.learn_era(routes.era);
         self.changed |= self.routes.learn(routes);
+    }
+
+    #[inline]
+    pub fn learn_era(&mut self, era: Era) {
+        self.changed |= !self.knows_era();
+        (self.routes.era, self.era_heard_at) = (self.routes.era.max(era), self.now.steady);
+    }
+
+    #[inline]
+    pub fn knows_era(&self) -> bool {
+        self.now.steady - self.era_heard_at < ERA_LASTS
     }
 
     pub fn forget(&mut self, table: TableId) {

@@ -57,7 +57,6 @@ impl Routes {
 
     /// Takes over whatever is newer, and says whether anything was.
     pub fn learn(&mut self, routes: dds_wire::message::Routes) -> bool {
-        self.era = self.era.max(routes.era);
         let entry = self.tables.entry(routes.table.id).or_insert_with(|| {
             Some(TableMap {
                 info: routes.table.clone(),

@@ -162,7 +162,9 @@ impl Writes {
         let (write, now) = (&mut self.writes[slot], cluster.now.steady);
         let (tag, era) = (cluster.new_tag(slot), cluster.routes.era);
         let route = cluster.routes.find(write.table, write.hash.position());
-        let route = route.ok_or(Obstacle::NoRoute)?;
+        let route = route
+            .filter(|_| cluster.knows_era())
+            .ok_or(Obstacle::NoRoute)?;
         if route.group.write_lease {
             return Err(Obstacle::Declined(Decline::WriteLease));
         }
@@ -222,7 +224,7 @@ impl Writes {
 
     #[inline]
     pub fn on_vote(&mut self, brick: BrickId, vote: Vote, cluster: &mut Cluster, out: &mut Outbox) {
-        cluster.routes.era = cluster.routes.era.max(vote.era);
+        cluster.learn_era(vote.era);
         if let Err(Decline::NotNewer(version)) = vote.held {
             self.clock = self.clock.max(version.0 >> RANDOM_VERSION_BITS);
         }
