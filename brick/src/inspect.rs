@@ -1,6 +1,6 @@
 //! A look inside a brick, for the simulator's checks.
 
-use dds_maps::{BrickInfo, ClusterMap, GroupId, Key, Version};
+use dds_maps::{BrickInfo, ClusterMap, GroupId, Key, Moment, Version, VoterId};
 
 use crate::Brick;
 use crate::store::Kind;
@@ -29,6 +29,27 @@ impl<'a> Inspection<'a> {
     /// Whether it leads the authority.
     pub fn is_leading(&self) -> bool {
         self.0.stages.authority.is_leading()
+    }
+
+    /// The authority's voters as it knows them, unless its Raft state is still being saved.
+    pub fn voters(&self) -> Option<Vec<VoterId>> {
+        let authority = &self.0.stages.authority;
+        authority.is_saved().then(|| authority.voters())
+    }
+
+    /// Whether its read lease runs at `now`.
+    pub fn has_lease(&self, now: Moment) -> bool {
+        self.0.local.lease.is_valid(now)
+    }
+
+    /// The generation of its log's oldest segment, which compaction raises.
+    pub fn oldest_segment(&self) -> u32 {
+        self.0.local.store.log.segments()[0].header.generation
+    }
+
+    /// How many values it knows to be damaged.
+    pub fn lost_values(&self) -> usize {
+        self.0.local.store.tables.lost().len()
     }
 
     /// How many writes it holds or keeps waiting.

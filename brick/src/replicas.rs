@@ -78,15 +78,10 @@ impl Replicas {
         }
     }
 
-    /// As [`Self::admit`], unless the simulator is breaking `rule`: then in any epoch.
+    /// As [`Self::admit`], unless the simulator is breaking R7: then in any epoch.
     #[inline]
-    pub fn admit_under(
-        &self,
-        rule: Rule,
-        mut group: GroupRef,
-        map: &ClusterMap,
-    ) -> Result<Replica, Decline> {
-        if broken(rule) {
+    pub fn admit_prepare(&self, mut group: GroupRef, map: &ClusterMap) -> Result<Replica, Decline> {
+        if broken(Rule::R7) {
             group.epoch = self.get(group.id).map_or(group.epoch, |it| it.epoch);
         }
         self.admit(group, map)

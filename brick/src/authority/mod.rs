@@ -19,7 +19,7 @@ mod voters;
 
 use std::time::Duration;
 
-use dds_maps::{BrickId, BrickInfo, ClusterId, ClusterMap, Epoch, Moment, Position};
+use dds_maps::{BrickId, BrickInfo, ClusterId, ClusterMap, Epoch, Moment, Position, VoterId};
 use dds_wire::LinkId;
 use dds_wire::admin::{AdminReply, AdminRequest, ClusterReport};
 use dds_wire::message::Tag;
@@ -94,6 +94,12 @@ impl Authority {
 
     pub fn is_saved(&self) -> bool {
         self.consensus.twin.is_clean()
+    }
+
+    pub fn voters(&self) -> Vec<VoterId> {
+        let mut voters: Vec<_> = self.consensus.voters().collect();
+        voters.sort_unstable();
+        voters
     }
 
     pub fn is_leading(&self) -> bool {

@@ -122,7 +122,7 @@ impl Participant {
         local: &mut Local,
     ) -> Result<Proposal<'a>, Decline> {
         let (map, group) = (local.maps.active(), prepare.group.id);
-        let replica = local.replicas.admit_under(Rule::R7, prepare.group, map)?;
+        let replica = local.replicas.admit_prepare(prepare.group, map)?;
         let (key, value) = prepare.change.parts();
         let (hash, value_bytes) = (KeyHash::of(key, replica.seed), value.map_or(0, <[u8]>::len));
         if key.len() > MAX_KEY_BYTES
@@ -327,9 +327,7 @@ impl Participant {
             id: write.reference.group,
             epoch: waiter.epoch,
         };
-        let admitted = local
-            .replicas
-            .admit_under(Rule::R7, group, local.maps.active());
+        let admitted = local.replicas.admit_prepare(group, local.maps.active());
         let held = admitted.and_then(|replica| {
             replica.takes_writes()?;
             let proposal = Proposal {
@@ -432,7 +430,9 @@ impl Participant {
         local: &mut Local,
     ) -> Result<(Stance, bool, LogPos), Decline> {
         let map = local.maps.active();
-        local.replicas.admit_under(Rule::R4, ask.group, map)?;
+        if !broken(Rule::R4) {
+            local.replicas.admit(ask.group, map)?;
+        }
         check_era(write.era, map.eras)?;
         if self.gate.len() >= 2 * self.max_undecided {
             return Err(Decline::Busy);
@@ -441,7 +441,7 @@ impl Participant {
         let fellow_refused = (ask.refuser.zip(map.group(write.group)))
             .is_some_and(|(refuser, group)| group.member(refuser).is_some());
         let Some(line) = self.ledger.line(write.group, write.id) else {
-            if self.ledger.may_have_forgotten(write, map.eras.horizon) {
+            if self.ledger.may_have_forgotten(write, map.eras.horizon) && !broken(Rule::R11) {
                 return Ok((Stance::Forgotten, false, LogPos::default()));
             } else if self.ledger.len() >= 3 * self.max_outcomes {
                 return Err(Decline::Busy);

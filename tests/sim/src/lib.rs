@@ -1,0 +1,75 @@
+//! The deterministic simulator: the real bricks and library on a fake network, disk and clock.
+//! `docs/simulator.md` is its manual.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `world` | The fakes, the driver, and what can be done to them |
+//! | `plan`, `workload` | What a seed makes of the cluster, and what its clients ask |
+//! | `nemesis`, `budget` | Which fault comes when, and which must be held back |
+//! | `observer`, `checks`, `failure` | What was reached, what must hold, and how a run fails |
+//! | `scenarios` | Scripted stories |
+//! | `sabotage` | Breaks each rule, to show that the checks can fail |
+
+mod budget;
+mod checks;
+mod failure;
+mod nemesis;
+mod observer;
+mod plan;
+#[cfg(feature = "sabotage")]
+mod sabotage;
+mod scenarios;
+mod workload;
+mod world;
+
+use fastrand::Rng;
+
+pub use crate::failure::Failure;
+use crate::nemesis::Nemesis;
+pub use crate::observer::{Mark, Marks};
+use crate::plan::Plan;
+#[cfg(feature = "sabotage")]
+pub use crate::sabotage::sabotage;
+pub use crate::scenarios::{SCENARIOS, Scenario};
+use crate::workload::Workload;
+use crate::world::World;
+
+/// A run that passed.
+#[derive(Debug, PartialEq)]
+pub struct Report {
+    /// A hash of every byte sent, and of when.
+    pub trace: u64,
+    /// The rare situations that it reached.
+    pub marks: Marks,
+}
+
+impl From<World> for Report {
+    fn from(world: World) -> Self {
+        Self {
+            trace: world.net.trace,
+            marks: world.observer.marks,
+        }
+    }
+}
+
+/// Runs one seed. Its story goes to `tracing`.
+pub fn run_seed(seed: u64) -> Result<Report, Failure> {
+    failure::catch(|| {
+        // Neighbouring seeds would begin with related numbers.
+        let mut rng = Rng::with_seed(xxhash_rust::xxh3::xxh3_64(&seed.to_le_bytes()));
+        let plan = Plan::new(&mut rng);
+        tracing::info!("{plan:?}");
+        let mut world = World::with_cluster(plan.setup.clone(), rng);
+        for (number, options) in plan.tables.iter().enumerate() {
+            world.create(&format!("t{number}"), options.clone());
+        }
+        world.crash_client(0, true);
+        world.setup.client_deadline = plan.deadline;
+        world.workload.mix = Some(plan.mix);
+        (0..plan.clients).for_each(|_| Workload::add_client(&mut world));
+        checks::conclude(&mut world, plan.mix.keys, |world| {
+            Nemesis::new(&plan).run(world)
+        });
+        world.into()
+    })
+}

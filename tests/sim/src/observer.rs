@@ -1,0 +1,178 @@
+//! Watches every turn: keeps the newest maps, and counts the rare situations that a run reaches.
+
+use std::collections::BTreeMap;
+
+use dds_brick::Inspection;
+use dds_maps::{ClusterMap, Group};
+use ddslib::Error;
+
+use crate::failure::violated;
+use crate::world::{Micros, Op, Reply};
+
+macro_rules! marks {
+    ($($name:ident)*) => {
+        /// A situation that the seeds should reach.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        #[allow(missing_docs)]
+        pub enum Mark { $($name),* }
+
+        impl Mark {
+            /// All of them.
+            pub const ALL: &[Mark] = &[$(Mark::$name),*];
+        }
+    };
+}
+
+marks! {
+    Served FailedWrite UnknownOutcome DiskFull LeaselessRead TableDestroyed
+    Compaction TornTail PowerCut Damage LostValue OutcomesForgotten
+    Removal Rejoin RebuildElsewhere Absolution WriteLeaseVoid
+    Election VotersChanged BrickRetired BrickMoved
+}
+
+/// How often each was reached.
+pub type Marks = BTreeMap<Mark, u64>;
+
+#[derive(Clone, Copy, Default)]
+struct Glimpse {
+    oldest_segment: u32,
+    has_lost_values: bool,
+    is_leading: bool,
+}
+
+#[derive(Default)]
+pub struct Observer {
+    /// The newest maps that any brick has acted on.
+    pub maps: ClusterMap,
+    pub marks: Marks,
+    bricks: BTreeMap<usize, Glimpse>,
+    voters: usize,
+}
+
+impl Observer {
+    fn mark(&mut self, mark: Mark, is_reached: bool) {
+        if is_reached {
+            *self.marks.entry(mark).or_default() += 1;
+        }
+    }
+
+    pub fn count(&self, mark: Mark) -> u64 {
+        self.marks.get(&mark).copied().unwrap_or(0)
+    }
+
+    /// Whether the brick on `machine` knew of damaged values when it last ran.
+    pub fn has_lost_values(&self, machine: usize) -> bool {
+        self.bricks
+            .get(&machine)
+            .is_some_and(|it| it.has_lost_values)
+    }
+
+    pub fn watch_reply(&mut self, op: &Op, reply: &Reply, is_leaseless: bool) {
+        let is_write = matches!(op, Op::Put(..) | Op::Remove(..));
+        match reply {
+            Ok(_) => {
+                self.mark(Mark::Served, true);
+                self.mark(
+                    Mark::LeaselessRead,
+                    is_leaseless && matches!(op, Op::Get(..)),
+                );
+            }
+            Err(Error::OutcomeUnknown(_)) => self.mark(Mark::UnknownOutcome, is_write),
+            Err(Error::DiskFull) => self.mark(Mark::DiskFull, true),
+            Err(Error::TableDestroyed) => self.mark(Mark::TableDestroyed, true),
+            Err(_) => self.mark(Mark::FailedWrite, is_write),
+        }
+    }
+
+    pub fn watch_brick(&mut self, machine: usize, brick: &Inspection<'_>, time: Micros) {
+        let now = Glimpse {
+            oldest_segment: brick.oldest_segment(),
+            has_lost_values: brick.lost_values() > 0,
+            is_leading: brick.is_leading(),
+        };
+        let before = self.bricks.insert(machine, now).unwrap_or(now);
+        self.mark(Mark::Compaction, now.oldest_segment > before.oldest_segment);
+        self.mark(
+            Mark::LostValue,
+            now.has_lost_values && !before.has_lost_values,
+        );
+        self.mark(
+            Mark::Election,
+            now.is_leading && !before.is_leading && self.voters > 0,
+        );
+        if brick.maps().epoch > self.maps.epoch {
+            if let Some(voters) = brick.voters().filter(|_| now.is_leading) {
+                let before = std::mem::replace(&mut self.voters, voters.len());
+                self.mark(Mark::VotersChanged, voters.len() < before);
+            }
+            let before = std::mem::replace(&mut self.maps, brick.maps().clone());
+            self.watch_maps(&before, brick.maps(), time);
+        }
+    }
+
+    fn watch_maps(&mut self, before: &ClusterMap, maps: &ClusterMap, time: Micros) {
+        self.mark(
+            Mark::OutcomesForgotten,
+            maps.eras.horizon > before.eras.horizon,
+        );
+        for old in before.bricks() {
+            let Some(new) = maps.brick(old.id) else {
+                self.mark(Mark::BrickRetired, true);
+                continue;
+            };
+            self.mark(Mark::BrickMoved, new.address != old.address);
+            self.mark(Mark::TornTail, new.doubts.torn_tail > old.doubts.torn_tail);
+            self.mark(Mark::PowerCut, new.doubts.power_cut > old.doubts.power_cut);
+            self.mark(Mark::Damage, new.doubts.damage > old.doubts.damage);
+        }
+        for (id, table, new) in maps.groups().filter(|(.., it)| it.epoch > before.epoch) {
+            tracing::info!(
+                "{time:>9} {}/{}: {}",
+                table.name,
+                id.partition,
+                describe(new)
+            );
+            if new.members.is_empty() {
+                violated("a group has lost its last member");
+            }
+            let Some(old) = before.group(id) else {
+                continue;
+            };
+            self.mark(
+                Mark::Removal,
+                old.bricks().any(|it| new.member(it).is_none()),
+            );
+            let has_grown = new.members.len() > old.members.len();
+            self.mark(
+                Mark::WriteLeaseVoid,
+                old.write_lease && !new.write_lease && !has_grown,
+            );
+            for member in &new.members {
+                match old.member(member.brick) {
+                    Some(was) => self.mark(Mark::Absolution, member.complete_in > was.complete_in),
+                    None if old.former.contains(&member.brick) => self.mark(Mark::Rejoin, true),
+                    None => self.mark(Mark::RebuildElsewhere, true),
+                }
+            }
+        }
+    }
+}
+
+fn describe(group: &Group) -> String {
+    let members = group.members.iter().map(|it| {
+        let leaving = if it.leaving { " leaving" } else { "" };
+        format!("{:?}@{}{leaving}", it.brick, it.complete_in.0)
+    });
+    format!(
+        "epoch {}, members {}, former {:?}, joiner {:?}{}",
+        group.epoch.0,
+        Vec::from_iter(members).join(" + "),
+        group.former,
+        group.joiner.map(|it| it.brick),
+        if group.write_lease {
+            ", write lease"
+        } else {
+            ""
+        },
+    )
+}

@@ -1,0 +1,99 @@
+//! What a seed makes of the cluster, its limits, its tables, its workload and its faults.
+
+use std::time::Duration;
+
+use dds_brick::{Config, Tuning};
+use ddslib::{Durability, TableOptions};
+use fastrand::Rng;
+
+use crate::nemesis::Fault;
+use crate::workload::Mix;
+use crate::world::{MS, Micros, SECOND, Setup};
+
+#[derive(Debug)]
+pub struct Plan {
+    pub setup: Setup,
+    pub tables: Vec<TableOptions>,
+    pub clients: usize,
+    pub deadline: Micros,
+    pub mix: Mix,
+    /// A subset, since some faults hide the effects of others.
+    pub faults: Vec<Fault>,
+    /// The usual time between two faults.
+    pub calm: Micros,
+    pub length: Micros,
+}
+
+pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+    choices[rng.usize(..choices.len())]
+}
+
+fn config(rng: &mut Rng) -> Config {
+    let millis = Duration::from_millis;
+    Config {
+        cache_bytes: pick(rng, &[0, 2 << 10, 1 << 20]),
+        segment_bytes: pick(rng, &[4 << 10, 4 << 10, 8 << 10, 32 << 10]),
+        rebuild_after: millis(pick(rng, &[100, 500, 2000, 60_000])),
+        tuning: Tuning {
+            listen_before_founding: millis(10),
+            era: millis(pick(rng, &[60, 150, 10_000, 10_000])),
+            disk_hung_after: millis(pick(rng, &[400, 1000])),
+            max_undecided: pick(rng, &[4, 1000, 1000]),
+            max_outcomes: pick(rng, &[1000, 100_000]),
+            max_unwritten_bytes: pick(rng, &[4 << 10, 1 << 20]),
+            bucket_keys: pick(rng, &[4, 16, 3584]),
+            page_bytes: pick(rng, &[64, 1 << 10, 1 << 20]),
+            fetch_keys: pick(rng, &[1, 4, 1024]),
+        },
+        ..Config::new("")
+    }
+}
+
+fn table(rng: &mut Rng, bricks: usize, may_buffer: bool) -> TableOptions {
+    let replicas = pick(rng, &[1, 2, 2, 2, 3, 3, 3, 3, 3, 5]).min(bricks as u8);
+    let is_buffered = may_buffer && rng.u8(..3) > 0;
+    TableOptions::new()
+        .replicas(replicas)
+        .min_copies(rng.u8(1..=replicas).min(rng.u8(1..=replicas + 1)))
+        .partitions(pick(rng, &[1, 1, 2, 3, 4]))
+        .durability(if is_buffered {
+            Durability::Buffered
+        } else {
+            Durability::Sync
+        })
+}
+
+impl Plan {
+    pub fn new(rng: &mut Rng) -> Self {
+        let bricks = pick(rng, &[1, 2, 2, 3, 3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 5, 5, 6, 7]);
+        let (may_buffer, share) = (rng.bool(), rng.u8(2..8));
+        let mut faults =
+            Vec::from_iter(Fault::ALL.iter().copied().filter(|_| rng.u8(..12) < share));
+        faults.push(pick(rng, Fault::ALL));
+        Self {
+            setup: Setup {
+                bricks,
+                config: config(rng),
+                net_latency: pick(rng, &[50, 200, MS, 4 * MS]),
+                sync_latency: pick(rng, &[100, 500, 2 * MS, 6 * MS]),
+                client_deadline: 10 * SECOND,
+            },
+            tables: (0..rng.u8(1..=2))
+                .map(|_| table(rng, bricks, may_buffer))
+                .collect(),
+            clients: rng.usize(1..=4),
+            deadline: pick(rng, &[300 * MS, SECOND, 3 * SECOND]),
+            mix: Mix {
+                keys: pick(rng, &[1, 3, 3, 8, 24, 60]),
+                depth: pick(rng, &[1, 2, 6]),
+                pause: pick(rng, &[8 * MS, 20 * MS, 50 * MS]),
+                max_padding: pick(rng, &[0, 200, 700, 2500]),
+                reads: pick(rng, &[20, 50, 70]),
+                churns_tables: rng.u8(..5) == 0,
+            },
+            faults,
+            calm: pick(rng, &[100 * MS, 250 * MS, 600 * MS]),
+            length: rng.u64(2 * SECOND..6 * SECOND),
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! Breaks each rule in turn, to show that the simulator can fail.
+
+use dds_maps::sabotage::{Rule, set_broken};
+
+use crate::{Failure, Report, Scenario, run_seed};
+
+/// Each rule, and the story that is aimed at it.
+const TARGETS: [(Rule, &str); 12] = [
+    (Rule::R1, "a_read_waits_for_a_commit_that_is_on_its_way"),
+    (Rule::R2, "a_prepare_that_comes_after_an_ask_is_refused"),
+    (Rule::R3, "a_refusal_from_an_earlier_epoch_is_ignored"),
+    (Rule::R4, "an_ex_member_does_not_answer_for_its_old_epoch"),
+    (Rule::R5, "one_refusal_does_not_make_a_write_failed"),
+    (
+        Rule::R6,
+        "locks_of_a_dead_coordinator_settle_within_a_second",
+    ),
+    (Rule::R7, "a_prepare_of_an_earlier_epoch_is_refused"),
+    (Rule::R8, "a_member_is_removed_only_once_its_lease_is_over"),
+    (Rule::R9, "a_join_waits_for_held_writes"),
+    (Rule::R10, "a_joiner_knows_what_was_committed"),
+    (
+        Rule::R11,
+        "an_outcome_is_kept_while_a_member_holds_the_write",
+    ),
+    (
+        Rule::VoteAfterSync,
+        "an_acknowledged_write_survives_a_blackout",
+    ),
+];
+const SCENARIO_SEEDS: u64 = 20;
+
+/// The first seed with which `run` shows a safety violation if `rule` is broken, and passes if not.
+fn expose(rule: Rule, seeds: u64, run: impl Fn(u64) -> Result<Report, Failure>) -> Option<String> {
+    (0..seeds).find_map(|seed| {
+        set_broken(Some(rule));
+        let result = run(seed);
+        set_broken(None);
+        let failure = result.err()?;
+        let violation = failure.violation()?.lines().next()?;
+        run(seed)
+            .is_ok()
+            .then(|| format!("seed {seed}: {violation}"))
+    })
+}
+
+/// Prints how each rule's breach is caught by its story, and by the first `random_seeds` seeds if
+/// they can. Says whether every breach was caught.
+pub fn sabotage(random_seeds: u64) -> bool {
+    let caught = TARGETS.map(|(rule, name)| {
+        let scenario = Scenario::named(name).expect("the story exists");
+        let by_story = expose(rule, SCENARIO_SEEDS, |seed| scenario.run(seed));
+        let by_chance = expose(rule, random_seeds, run_seed);
+        let is_caught = by_story.is_some() || by_chance.is_some();
+        println!(
+            "{rule:?}: {}",
+            if is_caught { "caught" } else { "NOT CAUGHT" }
+        );
+        by_story.iter().for_each(|how| println!("  {name}, {how}"));
+        by_chance.iter().for_each(|how| println!("  random {how}"));
+        is_caught
+    });
+    !caught.contains(&false)
+}

@@ -1,0 +1,193 @@
+//! Bricks that move, leave and return, and an authority that is down or forgets.
+
+use dds_brick::{Document, Fatal, FileId};
+use ddslib::{Error, Request};
+
+use super::Stage;
+use super::stage::{KEYS, MAX_OUTCOMES};
+use crate::Mark;
+use crate::workload::{Mix, Workload};
+use crate::world::Node::{Brick, Client};
+use crate::world::{HOUR, MS, Op, SECOND};
+
+pub fn all_bricks_restart_on_new_addresses(it: &mut Stage<'_>) {
+    for machine in it.group::<3>() {
+        it.kill(machine);
+        it.readdress(machine);
+    }
+}
+
+/// Founds another cluster on a new machine, at `address` if one is given.
+fn found_stranger(it: &mut Stage<'_>, address: Option<String>) -> usize {
+    let stranger = it.add_machine();
+    address
+        .into_iter()
+        .for_each(|address| it.set_address(stranger, address));
+    it.machines[stranger].config.init = true;
+    it.isolate(stranger);
+    it.start(stranger);
+    it.run(2 * SECOND);
+    assert!(it.brick(stranger).is_leading());
+    stranger
+}
+
+pub fn a_stranger_at_an_old_address_is_ignored(it: &mut Stage<'_>) {
+    let [a, ..] = it.group::<3>();
+    let address = it.machines[a].config.address.clone();
+    it.kill(a);
+    it.readdress(a);
+    let stranger = found_stranger(it, Some(address));
+    it.recover();
+    it.put(0);
+    assert!(it.is_member(a) && it.brick(stranger).maps().bricks().len() == 1);
+}
+
+pub fn clock_steps_and_a_long_pause_lose_nothing(it: &mut Stage<'_>) {
+    it.group::<3>();
+    let (other, node) = it.informed_client();
+    let leader = Brick(it.leader().expect("the cluster has settled"));
+    for (node, hours) in [(Client(0), 1), (node, -1), (leader, -1)] {
+        it.process_mut(node).clock.step_wall(hours * HOUR as i64);
+    }
+    it.pause(leader);
+    it.fill(0);
+    it.run(60 * SECOND);
+    // It wakes as a leader with a lease, for all it knows, and this client still has the old maps.
+    it.resume(leader);
+    for key in 0..8 {
+        it.try_get(other, key).expect("the get succeeds");
+    }
+    it.try_put(other, 0, 0)
+        .expect("a clock that is behind only costs a retry");
+    it.get(0);
+}
+
+pub fn a_copy_converges_under_heavy_writes(it: &mut Stage<'_>) {
+    let [a, ..] = it.group::<3>();
+    it.shut_down(a);
+    it.fill(100);
+    it.workload.mix = Some(Mix {
+        keys: KEYS,
+        depth: 32,
+        pause: 100,
+        max_padding: 100,
+        ..Mix::default()
+    });
+    (0..2).for_each(|_| Workload::add_client(it));
+    it.run(50 * MS);
+    let started = it.now();
+    it.start(a);
+    it.await_membership(a, true);
+    assert!(it.now() - started < 3 * SECOND);
+}
+
+pub fn a_brick_that_returns_copies_only_what_differs(it: &mut Stage<'_>) {
+    let [a, ..] = it.group::<3>();
+    it.fill(1000);
+    it.shut_down(a);
+    it.try_put(0, 1, 1000).expect("the put succeeds");
+    it.remove(2);
+    let before = it.machines[a].drive.log_bytes;
+    it.recover();
+    let copied = it.machines[a].drive.log_bytes - before;
+    assert!((1000..3000).contains(&copied), "it wrote {copied} bytes");
+}
+
+pub fn a_brick_that_stays_away_is_rebuilt_elsewhere(it: &mut Stage<'_>) {
+    let [a, ..] = it.group::<3>();
+    it.fill(0);
+    it.kill(a);
+    it.run(4 * SECOND);
+    assert_eq!(it.observer.count(Mark::RebuildElsewhere), 0);
+    it.run(4 * SECOND);
+    assert!(!it.is_member(a) && it.observer.count(Mark::RebuildElsewhere) == 1);
+}
+
+pub fn the_last_member_never_leaves(it: &mut Stage<'_>) {
+    let [a, b] = it.group();
+    it.kill(a);
+    it.put(0);
+    it.kill(b);
+    it.start(a);
+    it.run(20 * SECOND);
+    assert!(it.is_member(b) && !it.is_member(a));
+    assert!(matches!(it.try_get(0, 0), Err(Error::Unavailable(_))));
+}
+
+/// A client that puts once, whatever comes of it, and dies.
+fn passer_by(it: &mut Stage<'_>) {
+    let client = it.add_client();
+    it.begin_put(client, 1, 0);
+    it.run(30 * MS);
+    it.crash_client(client, true);
+}
+
+pub fn outcomes_of_dead_coordinators_are_forgotten(it: &mut Stage<'_>) {
+    let [a, ..] = it.group::<3>();
+    (0..10).for_each(|_| passer_by(it));
+    assert!(it.brick(a).remembered() > 0);
+    it.run(3 * SECOND);
+    assert_eq!(it.brick(a).remembered(), 0);
+}
+
+pub fn whole_groups_serve_without_the_authority_in_bounded_memory(it: &mut Stage<'_>) {
+    let members = it.group::<2>();
+    (0..5)
+        .filter(|it| !members.contains(it))
+        .for_each(|machine| it.kill(machine));
+    it.wait_for("the leases to run out", |it| it.is_leaseless());
+    for round in 0..3 * MAX_OUTCOMES as u64 {
+        it.put(round % KEYS);
+        it.get(round % KEYS);
+    }
+    assert!(it.brick(members[0]).remembered() < 50);
+    // What dead coordinators leave cannot be forgotten now, so newcomers are turned away in the end.
+    (0..MAX_OUTCOMES / 3).for_each(|_| passer_by(it));
+    assert!((MAX_OUTCOMES..2 * MAX_OUTCOMES).contains(&it.brick(members[0]).remembered()));
+    it.put(0);
+    assert!(it.is_leaseless() && it.leader().is_none());
+}
+
+pub fn a_voter_that_lost_its_state_returns_under_a_new_id(it: &mut Stage<'_>) {
+    let [a, b, _] = it.group();
+    let old = it.brick(a).info().voter;
+    it.kill(a);
+    (0..2).for_each(|copy| {
+        it.machines[a]
+            .drive
+            .delete(FileId::Twin(Document::Raft, copy))
+    });
+    it.recover();
+    let new = it.brick(a).info().voter;
+    it.run(SECOND);
+    let voters = it.brick(b).voters().expect("it is idle");
+    assert!(voters.len() == 3 && voters.contains(&new) && !voters.contains(&old));
+    it.put(0);
+    // Removing b takes the new voter's vote.
+    it.kill(b);
+    it.put(0);
+}
+
+pub fn init_on_a_wiped_disk_founds_no_second_cluster(it: &mut Stage<'_>) {
+    it.group::<3>();
+    let leader = it.leader().expect("the cluster has settled");
+    it.wipe(leader);
+    (
+        it.machines[leader].config.init,
+        it.machines[leader].may_fail,
+    ) = (true, true);
+    it.start(leader);
+    it.run(2 * SECOND);
+    assert!(matches!(
+        it.machines[leader].fatal,
+        Some(Fatal::ClusterExists(_))
+    ));
+}
+
+pub fn a_client_refuses_seeds_of_two_clusters(it: &mut Stage<'_>) {
+    it.group::<3>();
+    let stranger = found_stranger(it, None);
+    let client = it.add_client_of(&[0, stranger]);
+    let reply = it.call(client, Op::Admin(Request::tables()));
+    assert!(matches!(reply, Err(Error::Invalid(_))), "{reply:?}");
+}

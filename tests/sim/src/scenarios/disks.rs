@@ -1,0 +1,226 @@
+//! Disks that fill, fail, hang, tear, rot and are replaced.
+
+use dds_brick::Fatal;
+use ddslib::{Durability, Error, TableOptions};
+
+use super::Stage;
+use super::stage::KEYS;
+use crate::Mark;
+use crate::world::Node::{Brick, Client};
+use crate::world::{HOUR, MS, SECOND, Value};
+
+pub fn a_blank_disk_is_a_new_brick(it: &mut Stage<'_>) {
+    let [a, ..] = it.group::<3>();
+    it.fill(0);
+    let old = it.brick(a).info().id;
+    it.wipe(a);
+    it.start(a);
+    it.get(0);
+    it.recover();
+    assert!(it.is_member(a) && it.brick(a).info().id != old);
+    it.wait_for("the old id to be struck off", |it| {
+        it.observer.maps.brick(old).is_none()
+    });
+}
+
+pub fn a_full_disk_refuses_only_puts(it: &mut Stage<'_>) {
+    let members = it.group::<3>();
+    it.machines
+        .iter_mut()
+        .for_each(|machine| machine.drive.limit(Some(24 << 10)));
+    let refused = (0..KEYS).find_map(|key| Some((key, it.try_put(0, key, 1500).err()?)));
+    let Some((stored, Error::DiskFull)) = refused else {
+        panic!("the puts ended with {refused:?}")
+    };
+    for machine in members {
+        it.kill(machine);
+        it.start(machine);
+    }
+    assert!(it.get(0).is_some());
+    (0..stored).for_each(|key| it.remove(key));
+    it.run(SECOND);
+    it.try_put(0, 0, 1500).expect("the removes have made room");
+}
+
+pub fn a_failed_sync_takes_the_brick_out(it: &mut Stage<'_>) {
+    let [a, ..] = it.group::<3>();
+    it.machines[a].drive.fails_sync = true;
+    it.put(0);
+    assert!(matches!(it.machines[a].fatal, Some(Fatal::Disk(_))) && !it.is_member(a));
+}
+
+/// Found by a seed. The next run reads the record from the page cache and builds on it.
+pub fn what_a_failed_sync_left_behind_is_written_again(it: &mut Stage<'_>) {
+    let [a] = it.group();
+    it.run(2 * SECOND);
+    it.machines[a].drive.fails_sync = true;
+    let put = it.begin_put(0, 1, 1500);
+    it.wait_for("the brick to fail", |it| it.machines[a].brick.is_none());
+    it.recover();
+    it.finish(put).expect("the restarted brick holds it");
+    it.put(2);
+    it.cut_power(a, 0);
+}
+
+/// Cuts the power of `victims` in the middle of writes until one finds its log torn.
+fn tear(it: &mut Stage<'_>, victims: &[usize]) {
+    let is_torn = |it: &Stage<'_>, machine: usize| {
+        let info = it.brick(machine).info();
+        info.doubts.torn_tail == info.run
+    };
+    for _ in 0..50 {
+        let first = victims[0];
+        let before = it.machines[first].drive.log_bytes;
+        it.begin_put(0, 1, 1500);
+        it.run_until(SECOND, |it| {
+            it.machines[first].drive.log_bytes > before + 1500
+        });
+        victims.iter().for_each(|&machine| it.cut_power(machine, 2));
+        victims.iter().for_each(|&machine| it.start(machine));
+        if is_torn(it, first) {
+            return;
+        }
+        it.settle(0);
+    }
+    panic!("no write was torn");
+}
+
+pub fn a_torn_tail_is_dropped(it: &mut Stage<'_>) {
+    let members = it.group::<3>();
+    it.fill(0);
+    tear(it, &members);
+    it.recover();
+    assert_eq!(it.observer.count(Mark::Damage), 0);
+}
+
+/// Found by a seed. The wiped brick counted as intact, and was waited for.
+pub fn a_torn_member_carries_on_when_its_fellow_is_wiped(it: &mut Stage<'_>) {
+    let [a, b] = it.group();
+    tear(it, &[a]);
+    it.wipe(b);
+}
+
+fn buffered() -> TableOptions {
+    TableOptions::new().durability(Durability::Buffered)
+}
+
+pub fn a_buffered_replica_rejoins_after_a_power_cut(it: &mut Stage<'_>) {
+    let [a, ..] = it.group_with::<3>(buffered());
+    it.put(0);
+    it.cut_power(a, 0);
+    it.start(a);
+    it.get(0);
+    it.recover();
+    assert_eq!(it.observer.count(Mark::Rejoin), 1);
+}
+
+pub fn a_buffered_group_carries_on_after_a_blackout(it: &mut Stage<'_>) {
+    let members = it.group_with::<3>(buffered());
+    it.fill(0);
+    // By now it is all synced, though no brick can know that nothing came after.
+    it.run(SECOND);
+    members
+        .into_iter()
+        .for_each(|machine| it.cut_power(machine, 0));
+    it.recover();
+    assert_eq!(it.observer.count(Mark::Absolution), 1);
+}
+
+/// Damages the value of key 0, which lies in the middle of the log of `machine`.
+fn rot(it: &mut Stage<'_>, machine: usize) {
+    it.fill(0);
+    let (id, _) = it.get(0).expect("it was put");
+    assert!(
+        it.machines[machine]
+            .drive
+            .rot_bytes(&Value { id, padding: 0 }.bytes())
+    );
+}
+
+pub fn a_rotten_value_is_fetched_from_a_fellow(it: &mut Stage<'_>) {
+    let [a, b] = it.group();
+    rot(it, a);
+    it.get(0);
+    assert_eq!(it.observer.count(Mark::LostValue), 1);
+    it.wait_for("the repair", |it| !it.observer.has_lost_values(a));
+    it.shut_down(b);
+    it.get(0);
+}
+
+pub fn rot_found_at_start_is_not_taken_for_a_tail(it: &mut Stage<'_>) {
+    let [a, b] = it.group();
+    rot(it, a);
+    it.kill(a);
+    it.recover();
+    assert_eq!(it.observer.count(Mark::Damage), 1);
+    it.shut_down(b);
+    assert!((0..KEYS).all(|key| it.get(key).is_some()));
+}
+
+pub fn a_brick_whose_disk_hangs_is_removed(it: &mut Stage<'_>) {
+    it.group::<3>();
+    let leader = it.leader().expect("the cluster has settled");
+    it.hang_disk(leader, true);
+    it.put(0);
+    assert!(!it.is_member(leader));
+}
+
+/// Found by a seed. It stood for election with entries unsaved, and the Raft crate panicked.
+pub fn a_lone_voter_outlasts_a_hung_disk(it: &mut Stage<'_>) {
+    let [a] = it.group();
+    it.hang_disk(a, true);
+    it.run(3 * SECOND);
+    it.machines[a].sync_latency = 200 * MS;
+    it.hang_disk(a, false);
+    it.run(2 * SECOND);
+}
+
+pub fn nothing_is_said_before_it_is_on_disk(it: &mut Stage<'_>) {
+    let [a, b] = it.group();
+    let (client, writer) = it.informed_client();
+    it.net.cut(writer, Brick(b));
+    it.hang_disk(b, true);
+    let epoch = it.brick(b).maps().epoch;
+    it.begin_put(client, 0, 0);
+    it.run(SECOND);
+    assert_eq!(
+        it.brick(a).undecided(),
+        1,
+        "b refused before its refusal was on disk"
+    );
+    assert!(it.observer.maps.epoch > epoch && it.brick(b).maps().epoch == epoch);
+
+    it.recover();
+    let before = it.machines[b].drive.log_bytes;
+    it.begin_put(0, 1, 500);
+    it.wait_for("a write", |it| {
+        it.machines[b].drive.log_bytes > before + 500
+    });
+    it.kill(b);
+    assert!(it.machines[b].drive.has_unsynced());
+    it.start(b);
+    assert!(
+        !it.machines[b].drive.has_unsynced(),
+        "what was replayed is not on disk"
+    );
+}
+
+pub fn a_removed_key_stays_gone_and_its_version_grows(it: &mut Stage<'_>) {
+    let [a, b] = it.group();
+    let (_, version) = it.get(0).expect("it was put");
+    it.remove(0);
+    // The tombstone goes the second time that compaction meets it.
+    while it.brick(a).oldest_segment() < 20 {
+        it.try_put(0, 1, 1500).expect("the put succeeds");
+    }
+    it.kill(a);
+    it.wipe(b);
+    it.recover();
+    assert_eq!(it.get(0), None);
+    // Only the joiner is left to refuse a version from a clock that is behind.
+    it.shut_down(a);
+    let late = it.add_client();
+    it.process_mut(Client(late)).clock.step_wall(-(HOUR as i64));
+    it.try_put(late, 0, 0).expect("the put succeeds");
+    assert!(it.get(0).is_some_and(|(_, new)| new > version));
+}

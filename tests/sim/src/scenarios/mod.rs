@@ -1,0 +1,96 @@
+//! Scripted stories. Each ends as a seed does: the world is healed, and every check is made.
+//!
+//! A story's seed varies only delays and ids, so a story does not rot as a random seed does.
+
+mod cluster;
+mod disks;
+mod races;
+mod stage;
+
+use self::stage::Stage;
+use crate::{Failure, Report, failure};
+
+/// One story.
+pub struct Scenario {
+    /// The behaviour that it shows.
+    pub name: &'static str,
+    bricks: usize,
+    story: fn(&mut Stage<'_>),
+}
+
+impl Scenario {
+    /// Finds one by name.
+    pub fn named(name: &str) -> Option<&'static Scenario> {
+        SCENARIOS.iter().find(|it| it.name == name)
+    }
+
+    /// Runs it. Its story goes to `tracing`.
+    pub fn run(&self, seed: u64) -> Result<Report, Failure> {
+        failure::catch(|| Stage::perform(self.bricks, seed, self.story))
+    }
+}
+
+macro_rules! scenarios {
+    ($($module:ident::$name:ident($bricks:literal),)*) => {
+        /// All stories.
+        pub const SCENARIOS: &[Scenario] = &[
+            $(Scenario { name: stringify!($name), bricks: $bricks, story: $module::$name }),*
+        ];
+
+        #[cfg(test)]
+        mod tests {
+            $(#[test]
+            fn $name() {
+                let scenario = super::Scenario::named(stringify!($name)).unwrap();
+                for seed in 0..3 {
+                    scenario.run(seed).unwrap_or_else(|failure| panic!("seed {seed}: {failure}"));
+                }
+            })*
+        }
+    };
+}
+
+// Each with its number of bricks.
+scenarios! {
+    races::a_read_waits_for_a_commit_that_is_on_its_way(5),
+    races::a_prepare_that_comes_after_an_ask_is_refused(5),
+    races::a_refusal_from_an_earlier_epoch_is_ignored(5),
+    races::an_ex_member_does_not_answer_for_its_old_epoch(5),
+    races::one_refusal_does_not_make_a_write_failed(5),
+    races::locks_of_a_dead_coordinator_settle_within_a_second(5),
+    races::a_prepare_of_an_earlier_epoch_is_refused(5),
+    races::a_member_is_removed_only_once_its_lease_is_over(5),
+    races::a_cut_off_brick_neither_reads_stale_nor_acknowledges(5),
+    races::a_join_waits_for_held_writes(5),
+    races::a_joiner_knows_what_was_committed(5),
+    races::an_outcome_is_kept_while_a_member_holds_the_write(5),
+    races::an_acknowledged_write_survives_a_blackout(3),
+    races::a_client_that_was_idle_learns_the_outcome_of_its_write(5),
+    races::contending_writers_all_get_through(3),
+    disks::a_blank_disk_is_a_new_brick(3),
+    disks::a_full_disk_refuses_only_puts(3),
+    disks::a_failed_sync_takes_the_brick_out(3),
+    disks::what_a_failed_sync_left_behind_is_written_again(1),
+    disks::a_torn_tail_is_dropped(3),
+    disks::a_torn_member_carries_on_when_its_fellow_is_wiped(3),
+    disks::a_buffered_replica_rejoins_after_a_power_cut(3),
+    disks::a_buffered_group_carries_on_after_a_blackout(3),
+    disks::a_rotten_value_is_fetched_from_a_fellow(3),
+    disks::rot_found_at_start_is_not_taken_for_a_tail(3),
+    disks::a_brick_whose_disk_hangs_is_removed(3),
+    disks::a_lone_voter_outlasts_a_hung_disk(1),
+    disks::nothing_is_said_before_it_is_on_disk(5),
+    disks::a_removed_key_stays_gone_and_its_version_grows(3),
+    cluster::all_bricks_restart_on_new_addresses(3),
+    cluster::a_stranger_at_an_old_address_is_ignored(3),
+    cluster::clock_steps_and_a_long_pause_lose_nothing(3),
+    cluster::a_copy_converges_under_heavy_writes(3),
+    cluster::a_brick_that_returns_copies_only_what_differs(3),
+    cluster::a_brick_that_stays_away_is_rebuilt_elsewhere(4),
+    cluster::the_last_member_never_leaves(5),
+    cluster::outcomes_of_dead_coordinators_are_forgotten(3),
+    cluster::whole_groups_serve_without_the_authority_in_bounded_memory(5),
+    cluster::a_voter_that_lost_its_state_returns_under_a_new_id(3),
+    cluster::init_on_a_wiped_disk_founds_no_second_cluster(3),
+    cluster::a_client_refuses_seeds_of_two_clusters(3),
+}

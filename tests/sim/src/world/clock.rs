@@ -1,0 +1,116 @@
+//! True time, the queue of what happens next, and each machine's own idea of the time.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use dds_maps::{Moment, Now};
+use fastrand::Rng;
+
+use super::Node;
+
+/// True time and spans of it, in microseconds.
+pub type Micros = u64;
+pub const MS: Micros = 1000;
+pub const SECOND: Micros = 1000 * MS;
+pub const HOUR: Micros = 3600 * SECOND;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Event {
+    Turn(Node),
+    /// A packet may have reached this end of this connection.
+    Arrival(usize, usize),
+    /// The next step of this job on this machine is done.
+    Disk(usize, u64),
+    /// This client's workload may submit a request.
+    Work(usize),
+}
+
+/// Everything that will happen, and the one source of chance.
+pub struct Agenda {
+    pub now: Micros,
+    pub rng: Rng,
+    events: BinaryHeap<Reverse<(Micros, u64, Event)>>,
+    serial: u64,
+}
+
+impl Agenda {
+    pub fn new(rng: Rng) -> Self {
+        Self {
+            now: 0,
+            rng,
+            events: BinaryHeap::new(),
+            serial: 0,
+        }
+    }
+
+    pub fn at(&mut self, time: Micros, event: Event) {
+        self.serial += 1;
+        self.events
+            .push(Reverse((time.max(self.now), self.serial, event)));
+    }
+
+    /// Moves to the next event, or to `limit` if that comes first.
+    pub fn next(&mut self, limit: Micros) -> Option<Event> {
+        if self
+            .events
+            .peek()
+            .is_none_or(|Reverse((time, ..))| *time > limit)
+        {
+            self.now = self.now.max(limit);
+            return None;
+        }
+        let Reverse((time, _, event)) = self.events.pop()?;
+        self.now = time;
+        Some(event)
+    }
+
+    pub fn one_in(&mut self, odds: u32) -> bool {
+        self.rng.u32(..odds) == 0
+    }
+
+    /// A delay of about `usual`, and now and then of far more.
+    pub fn delay(&mut self, usual: Micros) -> Micros {
+        let longest = if self.one_in(64) { 10 * usual } else { usual };
+        usual / 4 + self.rng.u64(..=longest)
+    }
+}
+
+pub struct Clock {
+    /// A true time, and the steady reading then.
+    base: (Micros, u64),
+    /// Ticks per thousand true ones.
+    rate: u64,
+    wall_offset: u64,
+}
+
+impl Clock {
+    pub fn new(agenda: &mut Agenda) -> Self {
+        Self {
+            base: (agenda.now, agenda.rng.u64(SECOND..HOUR)),
+            rate: 1000,
+            wall_offset: 1_800_000_000 * SECOND + agenda.rng.u64(..5 * MS),
+        }
+    }
+
+    pub fn read(&self, now: Micros) -> Now {
+        Now {
+            steady: Moment(self.base.1 + (now - self.base.0) * self.rate / 1000),
+            wall_micros: self.wall_offset + now,
+        }
+    }
+
+    /// The true time at which it will show `moment`.
+    pub fn when(&self, moment: Moment) -> Micros {
+        let ahead = moment.0.saturating_sub(self.base.1).saturating_mul(1000);
+        self.base.0 + ahead.div_ceil(self.rate)
+    }
+
+    pub fn set_rate(&mut self, now: Micros, per_thousand: u64) {
+        self.base = (now, self.read(now).steady.0);
+        self.rate = per_thousand;
+    }
+
+    pub fn step_wall(&mut self, by: i64) {
+        self.wall_offset = self.wall_offset.saturating_add_signed(by);
+    }
+}

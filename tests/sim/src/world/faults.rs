@@ -1,0 +1,164 @@
+//! What can be done to the world. Whether the design promises to survive it is the caller's business.
+
+use super::clock::Clock;
+use super::drive::Drive;
+use super::{Node, World};
+
+impl World {
+    /// Starts the brick on `machine`, unless it runs. It is told of all the cluster's addresses.
+    pub fn start(&mut self, machine: usize) {
+        if self.machines[machine].brick.is_some() {
+            return;
+        }
+        let fellows = self.machines.iter().take(self.setup.bricks);
+        let seeds = fellows.map(|it| it.config.address.clone()).collect();
+        let (seed, it) = (self.agenda.rng.u64(..), &mut self.machines[machine]);
+        it.config.seeds = if it.config.init { Vec::new() } else { seeds };
+        it.open(seed);
+        it.config.init = false;
+        let it = &self.machines[machine];
+        self.tell(format_args!(
+            "brick {machine} starts: {:?} {:?}",
+            it.info, it.fatal
+        ));
+        self.resume(Node::Brick(machine));
+    }
+
+    pub(super) fn end_process(&mut self, machine: usize, tells_peers: bool) {
+        self.machines[machine].kill(&mut self.agenda);
+        self.net
+            .hang_up(Node::Brick(machine), tells_peers, &mut self.agenda);
+        self.resume(Node::Brick(machine));
+    }
+
+    /// `kill -9`: the page cache stays.
+    pub fn kill(&mut self, machine: usize) {
+        self.tell(format_args!("brick {machine} is killed"));
+        self.end_process(machine, true);
+    }
+
+    /// SIGTERM.
+    pub fn stop(&mut self, machine: usize) {
+        self.tell(format_args!("brick {machine} is asked to stop"));
+        if let Some(brick) = &mut self.machines[machine].brick {
+            brick.stop();
+            self.machines[machine].is_stopping = true;
+        }
+        self.wake(Node::Brick(machine));
+    }
+
+    /// Of four unsynced sectors, about `keep` reach the disk.
+    pub fn cut_power(&mut self, machine: usize, keep: u8) {
+        self.tell(format_args!("machine {machine} loses power"));
+        self.end_process(machine, false);
+        let it = &mut self.machines[machine];
+        it.drive.lose_power(keep, &mut self.agenda.rng);
+        (it.is_powered, it.is_shaken) = (false, true);
+        it.host.boot += 1;
+        self.process_mut(Node::Brick(machine)).clock = Clock::new(&mut self.agenda);
+    }
+
+    /// Kills the brick and gives its machine a blank disk.
+    pub fn wipe(&mut self, machine: usize) {
+        self.tell(format_args!("machine {machine} is wiped"));
+        self.end_process(machine, true);
+        let it = &mut self.machines[machine];
+        (it.drive, it.info) = (Drive::default(), None);
+        it.host.directory += 1;
+    }
+
+    /// Gives a machine whose brick is not running an address that was never used.
+    pub fn readdress(&mut self, machine: usize) {
+        let address = format!("m{machine}-{}:7400", self.fresh_id());
+        self.net
+            .addresses
+            .remove(&self.machines[machine].config.address);
+        self.set_address(machine, address);
+    }
+
+    pub fn set_address(&mut self, machine: usize, address: String) {
+        self.net
+            .addresses
+            .insert(address.clone(), Node::Brick(machine));
+        self.machines[machine].config.address = address;
+    }
+
+    pub fn hang_disk(&mut self, machine: usize, is_hung: bool) {
+        self.machines[machine].set_hung(is_hung, &mut self.agenda);
+    }
+
+    /// With `tells_peers` the process dies; without, its machine does.
+    pub fn crash_client(&mut self, client: usize, tells_peers: bool) {
+        self.tell(format_args!("client {client} crashes"));
+        self.clients[client].crash(self.agenda.now, &mut self.history);
+        self.net
+            .hang_up(Node::Client(client), tells_peers, &mut self.agenda);
+    }
+
+    /// SIGSTOP.
+    pub fn pause(&mut self, node: Node) {
+        self.tell(format_args!("{node:?} is paused"));
+        self.process_mut(node).is_paused = true;
+    }
+
+    pub fn resume(&mut self, node: Node) {
+        self.process_mut(node).is_paused = false;
+        self.net.retry(&mut self.agenda);
+        self.wake(node);
+    }
+
+    /// Every brick, and every client that runs.
+    pub fn nodes(&self) -> Vec<Node> {
+        let clients = (0..self.clients.len()).filter(|&it| self.clients[it].logic.is_some());
+        (0..self.machines.len())
+            .map(Node::Brick)
+            .chain(clients.map(Node::Client))
+            .collect()
+    }
+
+    /// Lets nothing through between two nodes.
+    pub fn separate(&mut self, one: Node, other: Node) {
+        self.net.cut(one, other);
+        self.net.cut(other, one);
+    }
+
+    /// Cuts a brick off from the other bricks. Clients still reach it.
+    pub fn isolate(&mut self, machine: usize) {
+        self.tell(format_args!("brick {machine} is cut off from the others"));
+        for other in (0..self.machines.len()).filter(|&other| other != machine) {
+            self.separate(Node::Brick(machine), Node::Brick(other));
+        }
+    }
+
+    pub fn mend(&mut self, from: Node, to: Node) {
+        self.net.mend(from, to, &mut self.agenda);
+    }
+
+    /// Breaks the connections between two nodes, and loses what `from` has sent on them.
+    pub fn break_links(&mut self, from: Node, to: Node) {
+        for (end, _) in self
+            .net
+            .ends_of(from)
+            .into_iter()
+            .filter(|(_, it)| *it == to)
+        {
+            self.net.lose_sent(end);
+            self.net.reset(end, &mut self.agenda);
+        }
+    }
+
+    /// Ends every fault but the clocks', and starts every brick of the cluster.
+    pub fn heal(&mut self) {
+        self.tell(format_args!("everything is healed"));
+        self.net.latency = self.setup.net_latency;
+        self.net.mend_all(&mut self.agenda);
+        self.nodes().into_iter().for_each(|node| self.resume(node));
+        for machine in 0..self.setup.bricks {
+            self.hang_disk(machine, false);
+            let it = &mut self.machines[machine];
+            (it.drive.fails_sync, it.sync_latency) = (false, self.setup.sync_latency);
+            it.drive.limit(None);
+            self.start(machine);
+        }
+    }
+}

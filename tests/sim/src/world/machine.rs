@@ -1,0 +1,142 @@
+//! A machine with one disk and, at times, a brick process.
+
+use std::collections::BTreeMap;
+
+use dds_brick::{Brick, Config, DiskJob, DiskOp, Fatal, Files, Host, Inspection};
+use dds_maps::BrickInfo;
+
+use super::clock::{Agenda, Event, Micros};
+use super::drive::Drive;
+
+pub struct Machine {
+    index: usize,
+    pub config: Config,
+    pub host: Host,
+    pub drive: Drive,
+    pub brick: Option<Box<Brick>>,
+    /// What the brick on this disk said of itself when it last started.
+    pub info: Option<BrickInfo>,
+    /// Since then the power was cut or the disk failed.
+    pub is_shaken: bool,
+    pub is_powered: bool,
+    /// Why the last run ended by itself, if it failed.
+    pub fatal: Option<Fatal>,
+    /// It has been asked to stop, and has not exited yet.
+    pub is_stopping: bool,
+    /// The story means it to fail.
+    pub may_fail: bool,
+    /// The usual time of a sync.
+    pub sync_latency: Micros,
+    is_hung: bool,
+    /// Unfinished jobs, each with its next step.
+    jobs: BTreeMap<u64, (DiskJob, usize)>,
+    last_job: u64,
+}
+
+impl Machine {
+    pub fn new(index: usize, config: Config, sync_latency: Micros) -> Self {
+        Self {
+            index,
+            config,
+            host: Host::default(),
+            drive: Drive::default(),
+            brick: None,
+            info: None,
+            is_shaken: false,
+            is_powered: true,
+            fatal: None,
+            is_stopping: false,
+            may_fail: false,
+            sync_latency,
+            is_hung: false,
+            jobs: BTreeMap::new(),
+            last_job: 0,
+        }
+    }
+
+    pub fn inspect(&self) -> Option<Inspection<'_>> {
+        self.brick.as_deref().map(Brick::inspect)
+    }
+
+    pub fn open(&mut self, seed: u64) {
+        (self.is_powered, self.drive.has_failed, self.fatal) = (true, false, None);
+        self.drive.has_failed_sync = false;
+        match Brick::open(&self.config, &mut self.drive, self.host, seed) {
+            Ok(brick) => {
+                self.info = Some(brick.inspect().info().clone());
+                (self.brick, self.is_shaken) = (Some(Box::new(brick)), false);
+            }
+            Err(fatal) => self.failed(fatal),
+        }
+        self.drive.fuse = None;
+    }
+
+    pub fn failed(&mut self, fatal: Fatal) {
+        let is_excused = match &fatal {
+            Fatal::Disk(_) => self.drive.has_failed,
+            Fatal::System(_) => self.drive.has_failed || self.is_hung,
+            _ => false,
+        };
+        assert!(
+            is_excused || self.may_fail,
+            "brick {} failed: {fatal}",
+            self.index
+        );
+        (self.fatal, self.is_shaken) = (Some(fatal), true);
+    }
+
+    /// Ends the process, wherever its disk threads are.
+    pub fn kill(&mut self, agenda: &mut Agenda) {
+        (self.brick, self.is_stopping) = (None, false);
+        for (mut job, step) in std::mem::take(&mut self.jobs).into_values() {
+            if let Some(op) = job.ops.get_mut(step).filter(|_| !self.is_hung) {
+                self.drive.run_partly(op, &mut agenda.rng);
+            }
+        }
+    }
+
+    pub fn take_jobs(&mut self, agenda: &mut Agenda) {
+        while let Some(job) = self.brick.as_mut().and_then(|brick| brick.next_disk_job()) {
+            self.last_job += 1;
+            self.schedule(self.last_job, (job, 0), agenda);
+        }
+    }
+
+    fn schedule(&mut self, id: u64, (job, step): (DiskJob, usize), agenda: &mut Agenda) {
+        let usual = match job.ops.get(step) {
+            Some(DiskOp::Sync(_) | DiskOp::Allocate { .. }) => self.sync_latency,
+            _ => self.sync_latency / 4,
+        };
+        let at = agenda.now + agenda.delay(usual);
+        agenda.at(at, Event::Disk(self.index, id));
+        self.jobs.insert(id, (job, step));
+    }
+
+    /// Does the next step of a job, and says whether the job has ended.
+    pub fn step_job(&mut self, id: u64, agenda: &mut Agenda) -> bool {
+        let Some(brick) = self.brick.as_mut().filter(|_| !self.is_hung) else {
+            return false;
+        };
+        let Some((mut job, step)) = self.jobs.remove(&id) else {
+            return false;
+        };
+        let result = job
+            .ops
+            .get_mut(step)
+            .map_or(Ok(()), |op| self.drive.run(op));
+        if result.is_ok() && step + 1 < job.ops.len() {
+            self.schedule(id, (job, step + 1), agenda);
+            return false;
+        }
+        brick.disk_job_done(job, result);
+        true
+    }
+
+    pub fn set_hung(&mut self, is_hung: bool, agenda: &mut Agenda) {
+        if std::mem::replace(&mut self.is_hung, is_hung) && !is_hung {
+            for (id, job) in std::mem::take(&mut self.jobs) {
+                self.schedule(id, job, agenda);
+            }
+        }
+    }
+}

@@ -1,0 +1,313 @@
+//! The fake world, and the driver that runs the real logic in it, one event at a time.
+
+mod client;
+mod clock;
+mod drive;
+mod faults;
+mod machine;
+mod net;
+mod script;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use dds_brick::Config;
+use dds_history::History;
+use dds_maps::Moment;
+use ddslib::RequestId;
+use fastrand::Rng;
+
+use self::client::Client;
+pub use self::client::{Op, Reply, Value};
+use self::clock::{Agenda, Clock, Event};
+pub use self::clock::{HOUR, MS, Micros, SECOND};
+pub use self::machine::Machine;
+use self::net::Net;
+use crate::observer::Observer;
+use crate::workload::Workload;
+
+/// The longest that a process takes to notice input. What arrives meanwhile is one batch.
+const REACTION: Micros = 60;
+/// A process that asks for this many turns in a row without a pause is spinning.
+const MAX_EAGER_TURNS: u32 = 20_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Node {
+    Brick(usize),
+    Client(usize),
+}
+
+/// What bricks and clients have alike.
+pub struct Process {
+    pub clock: Clock,
+    is_paused: bool,
+    turn_at: Micros,
+    eager_turns: u32,
+    /// Its turns and disk steps so far.
+    pub steps: u64,
+}
+
+/// The cluster's hardware and settings.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub bricks: usize,
+    pub config: Config,
+    pub net_latency: Micros,
+    pub sync_latency: Micros,
+    pub client_deadline: Micros,
+}
+
+pub struct World {
+    pub setup: Setup,
+    pub agenda: Agenda,
+    pub net: Net,
+    pub machines: Vec<Machine>,
+    pub clients: Vec<Client>,
+    pub history: History,
+    pub observer: Observer,
+    pub workload: Workload,
+    /// By machine, and by client.
+    processes: [Vec<Process>; 2],
+    /// The requests that somebody waits for.
+    replies: BTreeMap<RequestId, Option<Reply>>,
+    last_id: u64,
+}
+
+impl World {
+    /// A world with no machine yet.
+    pub fn new(setup: Setup, rng: Rng) -> Self {
+        let mut net = Net::default();
+        net.latency = setup.net_latency;
+        Self {
+            setup,
+            agenda: Agenda::new(rng),
+            net,
+            machines: Vec::new(),
+            clients: Vec::new(),
+            history: History::default(),
+            observer: Observer::default(),
+            workload: Workload::default(),
+            processes: Default::default(),
+            replies: BTreeMap::new(),
+            last_id: 0,
+        }
+    }
+
+    pub fn now(&self) -> Micros {
+        self.agenda.now
+    }
+
+    /// A number that was never given before.
+    pub fn fresh_id(&mut self) -> u64 {
+        self.last_id += 1;
+        self.last_id
+    }
+
+    /// Adds a line to the story.
+    pub fn tell(&self, line: std::fmt::Arguments<'_>) {
+        tracing::info!("{:>9} {line}", self.now());
+    }
+
+    pub fn process(&self, node: Node) -> &Process {
+        match node {
+            Node::Brick(index) => &self.processes[0][index],
+            Node::Client(index) => &self.processes[1][index],
+        }
+    }
+
+    pub fn process_mut(&mut self, node: Node) -> &mut Process {
+        match node {
+            Node::Brick(index) => &mut self.processes[0][index],
+            Node::Client(index) => &mut self.processes[1][index],
+        }
+    }
+
+    fn new_process(&mut self) -> Process {
+        let clock = Clock::new(&mut self.agenda);
+        Process {
+            clock,
+            is_paused: false,
+            turn_at: Micros::MAX,
+            eager_turns: 0,
+            steps: 0,
+        }
+    }
+
+    /// Adds a machine with a blank disk. Its brick is not started.
+    pub fn add_machine(&mut self) -> usize {
+        let (index, process) = (self.machines.len(), self.new_process());
+        self.processes[0].push(process);
+        let config = self.setup.config.clone();
+        self.machines
+            .push(Machine::new(index, config, self.setup.sync_latency));
+        self.readdress(index);
+        index
+    }
+
+    /// Starts a client that is told of these machines.
+    pub fn add_client_of(&mut self, machines: &[usize]) -> usize {
+        let seeds: Vec<_> = machines
+            .iter()
+            .map(|&it| &*self.machines[it].config.address)
+            .collect();
+        let deadline = Duration::from_micros(self.setup.client_deadline);
+        let config = ddslib::Config::new(&seeds.join(",")).deadline(deadline);
+        self.clients
+            .push(Client::new(config, self.agenda.rng.u64(..)));
+        let process = self.new_process();
+        self.processes[1].push(process);
+        self.clients.len() - 1
+    }
+
+    pub fn add_client(&mut self) -> usize {
+        self.add_client_of(&Vec::from_iter(0..self.setup.bricks))
+    }
+
+    /// Starts an operation whose reply goes only into the history.
+    pub fn submit(&mut self, client: usize, op: Op) -> RequestId {
+        let id = RequestId(self.fresh_id());
+        self.clients[client].submit(id, op, self.agenda.now);
+        self.wake(Node::Client(client));
+        id
+    }
+
+    pub fn schedule_work(&mut self, client: usize, after: Micros) {
+        self.agenda.at(self.now() + after, Event::Work(client));
+    }
+
+    fn wake(&mut self, node: Node) {
+        let at = self.now() + self.agenda.rng.u64(1..REACTION);
+        self.turn_by(node, at);
+    }
+
+    fn turn_by(&mut self, node: Node, at: Micros) {
+        if at < self.process(node).turn_at {
+            self.process_mut(node).turn_at = at;
+            self.agenda.at(at, Event::Turn(node));
+        }
+    }
+
+    /// Runs until `done`, or for `limit`. Says whether it is done.
+    pub fn run_until(&mut self, limit: Micros, mut done: impl FnMut(&World) -> bool) -> bool {
+        let limit = self.now() + limit;
+        while !done(self) {
+            match self.agenda.next(limit) {
+                None => return false,
+                Some(Event::Turn(node)) => self.turn(node),
+                Some(Event::Arrival(connection, side)) => self.arrive(connection, side),
+                Some(Event::Work(client)) => Workload::work(self, client),
+                Some(Event::Disk(machine, job)) => {
+                    self.process_mut(Node::Brick(machine)).steps += 1;
+                    if self.machines[machine].step_job(job, &mut self.agenda) {
+                        self.wake(Node::Brick(machine));
+                    }
+                }
+            }
+        }
+        true
+    }
+
+    pub fn run(&mut self, span: Micros) {
+        self.run_until(span, |_| false);
+    }
+
+    fn arrive(&mut self, connection: usize, side: usize) {
+        let node = self.net.node_at(connection, side);
+        let is_off = matches!(node, Node::Brick(it) if !self.machines[it].is_powered);
+        if is_off || self.process(node).is_paused {
+            return self.net.hold(connection, side);
+        }
+        let links = match node {
+            Node::Brick(it) => self.machines[it].brick.as_mut().map(|brick| brick.links()),
+            Node::Client(it) => self.clients[it].logic.as_mut().map(|logic| logic.links()),
+        };
+        self.net
+            .deliver((connection, side), links, &mut self.agenda);
+        self.wake(node);
+    }
+
+    fn turn(&mut self, node: Node) {
+        let now = self.now();
+        let process = self.process_mut(node);
+        if process.turn_at != now {
+            return;
+        }
+        process.turn_at = Micros::MAX;
+        if process.is_paused {
+            return;
+        }
+        process.steps += 1;
+        let wake_at = match node {
+            Node::Brick(machine) => self.turn_brick(machine),
+            Node::Client(client) => self.turn_client(client),
+        };
+        let Some(wake_at) = wake_at.filter(|&at| at != Moment::NEVER) else {
+            return;
+        };
+        let process = self.process_mut(node);
+        let at = process.clock.when(wake_at);
+        if at > now {
+            process.eager_turns = 0;
+            self.turn_by(node, at);
+        } else {
+            process.eager_turns += 1;
+            assert!(process.eager_turns < MAX_EAGER_TURNS, "{node:?} spins");
+            self.wake(node);
+        }
+    }
+
+    fn turn_brick(&mut self, index: usize) -> Option<Moment> {
+        let (node, time) = (Node::Brick(index), self.now());
+        let now = self.process(node).clock.read(time);
+        let machine = &mut self.machines[index];
+        let brick = machine.brick.as_mut()?;
+        tracing::info_span!("brick", index, time).in_scope(|| brick.turn(now));
+        self.net.flush(node, brick.links(), &mut self.agenda);
+        self.observer.watch_brick(index, &brick.inspect(), time);
+        let (wake_at, exit) = (brick.wake_at(), brick.exit());
+        machine.take_jobs(&mut self.agenda);
+        if let Some(result) = exit {
+            result.unwrap_or_else(|fatal| machine.failed(fatal));
+            self.tell(format_args!(
+                "brick {index} exits: {:?}",
+                self.machines[index].fatal
+            ));
+            self.end_process(index, true);
+        }
+        Some(wake_at)
+    }
+
+    fn turn_client(&mut self, index: usize) -> Option<Moment> {
+        let (node, time) = (Node::Client(index), self.now());
+        let now = self.process(node).clock.read(time);
+        let logic = self.clients[index].logic.as_mut()?;
+        logic.turn(now);
+        self.net.flush(node, logic.links(), &mut self.agenda);
+        while let Some((id, op, reply)) = self.clients[index].next_reply(time, &mut self.history) {
+            tracing::debug!(
+                "{time:>9} client {index}: {}",
+                script::describe(&op, &reply)
+            );
+            self.observer.watch_reply(&op, &reply, self.is_leaseless());
+            match self.replies.get_mut(&id) {
+                Some(awaited) => *awaited = Some(reply),
+                None => self.workload.on_reply(reply),
+            }
+        }
+        self.clients[index]
+            .logic
+            .as_ref()
+            .map(|logic| logic.wake_at())
+    }
+
+    /// Whether no brick holds a read lease.
+    pub fn is_leaseless(&self) -> bool {
+        self.machines
+            .iter()
+            .zip(&self.processes[0])
+            .all(|(machine, process)| {
+                let now = process.clock.read(self.now()).steady;
+                machine.inspect().is_none_or(|brick| !brick.has_lease(now))
+            })
+    }
+}

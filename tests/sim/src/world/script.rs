@@ -1,0 +1,149 @@
+//! Operations that run the world until they end, so that a story can be told line by line.
+
+use dds_maps::{BrickId, Group, KeyHash};
+use ddslib::{Request, RequestId, Response, Status, Table, TableOptions};
+use fastrand::Rng;
+
+use super::{MS, Micros, Op, Reply, SECOND, Setup, Value, World};
+
+/// Far longer than anything takes once the faults have ended.
+const PATIENCE: Micros = 90 * SECOND;
+
+pub(super) fn describe(op: &Op, reply: &Reply) -> String {
+    let asked = match op {
+        Op::Get(table, key) => format!("get {}/{key}", table.name()),
+        Op::Put(table, key, value) => format!("put {}/{key} = {}", table.name(), value.id),
+        Op::Remove(table, key) => format!("remove {}/{key}", table.name()),
+        Op::Scan(table, _) => format!("scan {}", table.name()),
+        Op::Admin(_) => "admin".into(),
+    };
+    match reply {
+        Ok(Response::Record(it)) => format!(
+            "{asked}: {:?}",
+            it.as_ref().map(|it| Value::id_of(&it.value))
+        ),
+        Ok(Response::Removed(was_present)) => format!("{asked}: {was_present}"),
+        Ok(_) => format!("{asked}: ok"),
+        Err(error) => format!("{asked}: {error}"),
+    }
+}
+
+impl World {
+    /// A world in which a cluster has been founded and has settled. Client 0 runs.
+    pub fn with_cluster(setup: Setup, rng: Rng) -> Self {
+        let mut world = Self::new(setup, rng);
+        for _ in 0..world.setup.bricks {
+            world.add_machine();
+        }
+        world.machines[0].config.init = true;
+        world.heal();
+        world.wait_for("the bricks to join", |world| {
+            world
+                .machines
+                .iter()
+                .all(|it| it.brick.as_ref().is_some_and(|it| it.is_ready()))
+        });
+        let client = world.add_client();
+        world.settle(client);
+        world
+    }
+
+    pub fn wait_for(&mut self, what: &str, done: impl FnMut(&World) -> bool) {
+        assert!(self.run_until(PATIENCE, done), "waited in vain for {what}");
+    }
+
+    /// Starts an operation whose reply is kept for [`Self::finish`].
+    pub fn begin(&mut self, client: usize, op: Op) -> RequestId {
+        let id = self.submit(client, op);
+        self.replies.insert(id, None);
+        id
+    }
+
+    pub fn has_reply(&self, id: RequestId) -> bool {
+        self.replies[&id].is_some()
+    }
+
+    pub fn finish(&mut self, id: RequestId) -> Reply {
+        self.wait_for("a reply", |world| world.has_reply(id));
+        self.replies.remove(&id).flatten().expect("it has come")
+    }
+
+    pub fn call(&mut self, client: usize, op: Op) -> Reply {
+        let id = self.begin(client, op);
+        self.finish(id)
+    }
+
+    pub fn value(&mut self, padding: usize) -> Value {
+        Value {
+            id: self.fresh_id(),
+            padding,
+        }
+    }
+
+    pub fn create(&mut self, name: &str, options: TableOptions) -> Table {
+        let reply = self.call(0, Op::Admin(Request::create(name, options)));
+        let Ok(Response::Table(table)) = reply else {
+            panic!("cannot create {name}: {reply:?}")
+        };
+        self.workload.tables.push(table.clone());
+        table
+    }
+
+    pub fn status(&mut self, client: usize) -> Option<Box<Status>> {
+        match self.call(client, Op::Admin(Request::status())) {
+            Ok(Response::Status(status)) => Some(status),
+            _ => None,
+        }
+    }
+
+    /// Waits until the status says that all is well, restarting bricks that were about to exit.
+    pub fn settle(&mut self, client: usize) {
+        let (limit, mut pause) = (self.now() + PATIENCE, 20 * MS);
+        loop {
+            let status = self.status(client);
+            let is_current = |machine: &super::Machine| {
+                let stays = machine.brick.is_some()
+                    && !machine.is_stopping
+                    && !machine.drive.has_failed_sync;
+                let info = machine.info.as_ref().filter(|_| stays);
+                info.is_some_and(|info| self.observer.maps.brick(info.id) == Some(info))
+            };
+            let are_current = self.machines.iter().take(self.setup.bricks).all(is_current);
+            if are_current && status.as_ref().is_some_and(|it| it.settled) {
+                return;
+            }
+            let problems = status.map(|it| (it.leader, it.problems));
+            assert!(
+                self.now() < limit,
+                "the cluster does not settle: {problems:?}"
+            );
+            self.run(pause);
+            pause = (pause * 3 / 2).min(300 * MS);
+            (0..self.setup.bricks).for_each(|machine| self.start(machine));
+        }
+    }
+
+    pub fn machine_of(&self, brick: BrickId) -> Option<usize> {
+        self.machines
+            .iter()
+            .position(|it| it.info.as_ref().is_some_and(|it| it.id == brick))
+    }
+
+    pub fn leader(&self) -> Option<usize> {
+        self.machines
+            .iter()
+            .position(|it| it.inspect().is_some_and(|it| it.is_leading()))
+    }
+
+    /// The group of a key in the newest maps, and the member that reads of it try first.
+    pub fn group_of(&self, table: &Table, key: u64) -> (&Group, usize) {
+        let map = self
+            .observer
+            .maps
+            .table_named(table.name())
+            .expect("the table exists");
+        let hash = KeyHash::of(&key.to_be_bytes(), map.info.seed);
+        let (_, group) = map.groups.locate(hash.position());
+        (group, hash.preferred_reader(group.members.len()))
+    }
+}

@@ -1,0 +1,28 @@
+//! The fixed seeds.
+
+use std::collections::BTreeSet;
+
+use dds_sim::{Mark, run_seed};
+
+#[test]
+fn the_fixed_seeds_pass_and_reach_every_rare_situation() {
+    let mut reached = BTreeSet::new();
+    for seed in 0..400 {
+        let report = run_seed(seed).unwrap_or_else(|failure| panic!("seed {seed}: {failure}"));
+        reached.extend(report.marks.into_keys());
+    }
+    let missed = Vec::from_iter(Mark::ALL.iter().filter(|it| !reached.contains(it)));
+    assert!(missed.is_empty(), "never reached: {missed:?}");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let run = || Vec::from_iter((1000..1040).map(|seed| run_seed(seed).unwrap()));
+    // Another thread has other hash keys, addresses and ambient random numbers.
+    let (first, second) = (run(), std::thread::spawn(run).join().unwrap());
+    assert_eq!(first, second);
+    assert_eq!(
+        BTreeSet::from_iter(first.iter().map(|it| it.trace)).len(),
+        first.len()
+    );
+}
