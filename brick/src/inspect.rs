@@ -47,6 +47,11 @@ impl<'a> Inspection<'a> {
         self.0.local.store.log.segments()[0].header.generation
     }
 
+    /// Whether its last attempt to reserve space failed.
+    pub fn is_disk_full(&self) -> bool {
+        self.0.local.store.log.spares.is_disk_full()
+    }
+
     /// How many values it knows to be damaged.
     pub fn lost_values(&self) -> usize {
         self.0.local.store.tables.lost().len()

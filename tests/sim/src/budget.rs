@@ -59,7 +59,7 @@ pub fn may_rot(world: &World, machine: usize) -> bool {
 }
 
 /// Whether the maps name exactly the bricks that are on the disks, at their present addresses.
-pub fn is_registered(world: &World) -> bool {
+fn is_registered(world: &World) -> bool {
     let maps = &world.observer.maps;
     maps.bricks().len() == world.machines.len()
         && world.machines.iter().all(|machine| {
@@ -68,8 +68,8 @@ pub fn is_registered(world: &World) -> bool {
         })
 }
 
-/// The authority must keep a quorum's state too, in whichever set of voters any of them believes.
-pub fn may_wipe(world: &World, machine: usize) -> bool {
+/// The authority must keep a quorum's state, in whichever set of voters any of them believes.
+pub fn may_lose_voter(world: &World) -> bool {
     let bricks = || world.machines.iter().filter_map(|it| it.inspect());
     let voters = bricks()
         .find(|it| it.is_leading())
@@ -78,6 +78,8 @@ pub fn may_wipe(world: &World, machine: usize) -> bool {
     voters
         .as_ref()
         .is_some_and(|it| it.len() >= 3 && it.iter().copied().all(agrees))
-        && is_registered(world)
-        && has_other_copies(world, machine, |_| true)
+}
+
+pub fn may_wipe(world: &World, machine: usize) -> bool {
+    may_lose_voter(world) && is_registered(world) && has_other_copies(world, machine, |_| true)
 }

@@ -34,6 +34,13 @@ fn recovers(world: &mut World, keys: u64) {
     world.wait_for("all requests to end", |it| {
         it.clients.iter().all(|it| it.in_flight() == 0)
     });
+    world.wait_for("freed space to be noticed", |world| {
+        world
+            .machines
+            .iter()
+            .filter_map(|it| it.inspect())
+            .all(|it| !it.is_disk_full())
+    });
     replicas_agree(world);
 
     let tables = world.workload.tables.clone();

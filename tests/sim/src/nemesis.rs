@@ -19,7 +19,7 @@ macro_rules! faults {
 faults! {
     SlowNetwork StalledConnection BrokenConnection CutPair Isolation Partition
     Kill KillAll Stop Move Pause ClientCrash ClockStep ClockDrift
-    PowerLoss Blackout Rot Wipe FullDisk HungDisk SlowDisk FailedSync
+    PowerLoss Blackout Rot Wipe LostVote FullDisk HungDisk SlowDisk FailedSync
 }
 
 #[derive(Debug)]
@@ -162,7 +162,8 @@ impl<'a> Nemesis<'a> {
             | Partition => {
                 self.strike_network(world, fault, node, &nodes);
             }
-            PowerLoss | Blackout | Rot | Wipe | FullDisk | HungDisk | SlowDisk | FailedSync => {
+            PowerLoss | Blackout | Rot | Wipe | LostVote | FullDisk | HungDisk | SlowDisk
+            | FailedSync => {
                 self.strike_disk(world, fault, machine);
             }
             Kill => world.kill(machine),
@@ -277,7 +278,7 @@ impl<'a> Nemesis<'a> {
     }
 
     fn strike_disk(&mut self, world: &mut World, fault: Fault, machine: usize) {
-        if fault == Fault::Rot && world.agenda.rng.bool() {
+        if fault == Fault::Rot && !world.agenda.one_in(4) {
             for (_, repair) in Vec::from_iter(
                 self.repairs
                     .extract_if(.., |it| !matches!(it.1, Repair::Nothing)),
@@ -292,9 +293,10 @@ impl<'a> Nemesis<'a> {
                 .machines
                 .iter()
                 .all(|it| it.brick.is_some() && !it.is_stopping && !it.drive.fails_sync);
-        let (may_rot, may_wipe) = (
-            budget::may_rot(world, machine),
+        let may_rot = is_calm && budget::may_rot(world, machine);
+        let (may_wipe, may_lose_voter) = (
             budget::may_wipe(world, machine),
+            budget::may_lose_voter(world),
         );
         let (it, rng) = (&mut world.machines[machine], &mut world.agenda.rng);
         match fault {
@@ -302,10 +304,11 @@ impl<'a> Nemesis<'a> {
             Fault::Blackout => {
                 return (0..world.machines.len()).for_each(|it| lose_power(world, it));
             }
-            Fault::Rot if is_calm && may_rot => {
-                match rng.u8(..3) {
-                    0 => drop(it.drive.rot_bytes(format!("{}>", rng.u8(..10)).as_bytes())),
-                    _ => (0..rng.u8(1..4)).for_each(|_| it.drive.rot_log(rng)),
+            Fault::Rot if may_rot => {
+                // Values end their numbers so, which makes this hit a tenth of them.
+                match rng.bool() {
+                    true => drop(it.drive.rot_bytes(format!("{}>", rng.u8(..10)).as_bytes())),
+                    false => (0..rng.u8(1..4)).for_each(|_| it.drive.rot_log(rng)),
                 }
                 if rng.u8(..3) == 0 {
                     world.kill(machine);
@@ -319,7 +322,10 @@ impl<'a> Nemesis<'a> {
                     .rot_twin(&mut world.agenda.rng);
             }
             Fault::Wipe if may_wipe => return world.wipe(machine),
+            Fault::LostVote if may_lose_voter => return world.lose_raft_state(machine),
             Fault::FailedSync => return it.drive.fails_sync = true,
+            // It takes a while to use up the spare segments, so some disks stay full.
+            Fault::FullDisk if rng.bool() => return it.drive.limit(Some(0)),
             Fault::FullDisk => it.drive.limit(Some(pick(rng, &[0, 0, 8 << 10]))),
             Fault::SlowDisk => it.sync_latency = rng.u64(10 * MS..200 * MS),
             Fault::HungDisk => world.hang_disk(machine, true),

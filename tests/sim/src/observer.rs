@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use dds_brick::Inspection;
-use dds_maps::{ClusterMap, Group};
+use dds_maps::{ClusterMap, Epoch, Group};
 use ddslib::Error;
 
 use crate::failure::violated;
@@ -35,6 +35,7 @@ pub type Marks = BTreeMap<Mark, u64>;
 
 #[derive(Clone, Copy, Default)]
 struct Glimpse {
+    epoch: Epoch,
     oldest_segment: u32,
     has_lost_values: bool,
     is_leading: bool,
@@ -86,6 +87,7 @@ impl Observer {
 
     pub fn watch_brick(&mut self, machine: usize, brick: &Inspection<'_>, time: Micros) {
         let now = Glimpse {
+            epoch: brick.maps().epoch,
             oldest_segment: brick.oldest_segment(),
             has_lost_values: brick.lost_values() > 0,
             is_leading: brick.is_leading(),
@@ -100,7 +102,10 @@ impl Observer {
             Mark::Election,
             now.is_leading && !before.is_leading && self.voters > 0,
         );
-        if brick.maps().epoch > self.maps.epoch {
+        if now.epoch > before.epoch && now.epoch == self.maps.epoch && *brick.maps() != self.maps {
+            violated(format!("two different maps of {:?}", now.epoch));
+        }
+        if now.epoch > self.maps.epoch {
             if let Some(voters) = brick.voters().filter(|_| now.is_leading) {
                 let before = std::mem::replace(&mut self.voters, voters.len());
                 self.mark(Mark::VotersChanged, voters.len() < before);

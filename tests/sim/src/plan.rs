@@ -36,7 +36,7 @@ fn config(rng: &mut Rng) -> Config {
         rebuild_after: millis(pick(rng, &[100, 500, 2000, 60_000])),
         tuning: Tuning {
             listen_before_founding: millis(10),
-            era: millis(pick(rng, &[60, 150, 10_000, 10_000])),
+            era: millis(pick(rng, &[60, 150, 10_000, 10_000, 10_000])),
             disk_hung_after: millis(pick(rng, &[400, 1000])),
             max_undecided: pick(rng, &[4, 1000, 1000]),
             max_outcomes: pick(rng, &[1000, 100_000]),
@@ -92,8 +92,8 @@ impl Plan {
                 churns_tables: rng.u8(..5) == 0,
             },
             faults,
-            calm: pick(rng, &[100 * MS, 250 * MS, 600 * MS]),
-            length: rng.u64(2 * SECOND..6 * SECOND),
+            calm: pick(rng, &[60 * MS, 200 * MS, 500 * MS]),
+            length: rng.u64(SECOND..5 * SECOND),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Bricks that move, leave and return, and an authority that is down or forgets.
 
-use dds_brick::{Document, Fatal, FileId};
+use dds_brick::Fatal;
 use ddslib::{Error, Request};
 
 use super::Stage;
@@ -151,12 +151,7 @@ pub fn whole_groups_serve_without_the_authority_in_bounded_memory(it: &mut Stage
 pub fn a_voter_that_lost_its_state_returns_under_a_new_id(it: &mut Stage<'_>) {
     let [a, b, _] = it.group();
     let old = it.brick(a).info().voter;
-    it.kill(a);
-    (0..2).for_each(|copy| {
-        it.machines[a]
-            .drive
-            .delete(FileId::Twin(Document::Raft, copy))
-    });
+    it.lose_raft_state(a);
     it.recover();
     let new = it.brick(a).info().voter;
     it.run(SECOND);

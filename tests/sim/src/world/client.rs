@@ -147,7 +147,7 @@ impl Client {
             .as_mut()
             .expect("the client runs")
             .submit(id, request);
-        // It starts with the next turn, so it follows whatever has returned by now.
+        // It sends nothing that could arrive in this microsecond, so it follows all that has returned.
         self.pending.insert(
             id,
             Pending {

@@ -1,5 +1,7 @@
 //! What can be done to the world. Whether the design promises to survive it is the caller's business.
 
+use dds_brick::{Document, FileId};
+
 use super::clock::Clock;
 use super::drive::Drive;
 use super::{Node, World};
@@ -65,6 +67,16 @@ impl World {
         let it = &mut self.machines[machine];
         (it.drive, it.info) = (Drive::default(), None);
         it.host.directory += 1;
+    }
+
+    /// Kills the brick and deletes both copies of its Raft state.
+    pub fn lose_raft_state(&mut self, machine: usize) {
+        self.kill(machine);
+        for copy in 0..2 {
+            self.machines[machine]
+                .drive
+                .delete(FileId::Twin(Document::Raft, copy));
+        }
     }
 
     /// Gives a machine whose brick is not running an address that was never used.

@@ -42,6 +42,8 @@ pub struct Process {
     pub clock: Clock,
     is_paused: bool,
     turn_at: Micros,
+    /// The last turn put on the agenda for a timer. Most turns ask for the same one again.
+    timer_at: Micros,
     eager_turns: u32,
     /// Its turns and disk steps so far.
     pub steps: u64,
@@ -128,6 +130,7 @@ impl World {
             clock,
             is_paused: false,
             turn_at: Micros::MAX,
+            timer_at: 0,
             eager_turns: 0,
             steps: 0,
         }
@@ -177,10 +180,7 @@ impl World {
 
     fn wake(&mut self, node: Node) {
         let at = self.now() + self.agenda.rng.u64(1..REACTION);
-        self.turn_by(node, at);
-    }
 
-    fn turn_by(&mut self, node: Node, at: Micros) {
         if at < self.process(node).turn_at {
             self.process_mut(node).turn_at = at;
             self.agenda.at(at, Event::Turn(node));
@@ -199,7 +199,7 @@ impl World {
                 Some(Event::Disk(machine, job)) => {
                     self.process_mut(Node::Brick(machine)).steps += 1;
                     if self.machines[machine].step_job(job, &mut self.agenda) {
-                        self.wake(Node::Brick(machine));
+                        self.react(Node::Brick(machine));
                     }
                 }
             }
@@ -209,6 +209,15 @@ impl World {
 
     pub fn run(&mut self, span: Micros) {
         self.run_until(span, |_| false);
+    }
+
+    /// Input has come. Mostly it gets its turn at once, which spares the agenda an event.
+    fn react(&mut self, node: Node) {
+        if self.agenda.one_in(4) {
+            return self.wake(node);
+        }
+        self.process_mut(node).turn_at = self.now();
+        self.turn(node);
     }
 
     fn arrive(&mut self, connection: usize, side: usize) {
@@ -223,7 +232,7 @@ impl World {
         };
         self.net
             .deliver((connection, side), links, &mut self.agenda);
-        self.wake(node);
+        self.react(node);
     }
 
     fn turn(&mut self, node: Node) {
@@ -248,7 +257,10 @@ impl World {
         let at = process.clock.when(wake_at);
         if at > now {
             process.eager_turns = 0;
-            self.turn_by(node, at);
+            process.turn_at = process.turn_at.min(at);
+            if std::mem::replace(&mut process.timer_at, at) != at {
+                self.agenda.at(at, Event::Turn(node));
+            }
         } else {
             process.eager_turns += 1;
             assert!(process.eager_turns < MAX_EAGER_TURNS, "{node:?} spins");
