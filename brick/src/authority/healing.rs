@@ -220,8 +220,15 @@ impl Healer {
                 }
                 (true, None) => choose_joiner(view, (id, table), &mut next, &mut plan),
             }
+            // An ex-member may have the last good copy of a value that the members have lost.
+            let is_undamaged = |brick| {
+                view.roster
+                    .beat(brick)
+                    .is_some_and(|it| it.usage.damaged_records == 0)
+            };
+            let is_safe = is_whole && group.bricks().all(is_undamaged);
             next.former
-                .retain(|&brick| !is_whole && !view.is_replaced(brick));
+                .retain(|&brick| !is_safe && !view.is_replaced(brick));
             if next != *group {
                 update.set_group(id, next);
             }

@@ -1,4 +1,4 @@
-//! Fetches from a fellow the values that this brick has lost to damage.
+//! Fetches from a fellow or an ex-member the values that this brick has lost to damage.
 //!
 //! Any brick's copy will do, since it counts only if it has the very version that the index names.
 
@@ -45,12 +45,9 @@ impl Mender {
                 continue;
             };
             let position = dds_maps::KeyHash::of(key, table.info.seed).position();
-            let fellows = table
-                .groups
-                .locate(position)
-                .1
-                .bricks()
-                .filter(|&it| it != local.net.me);
+            let (_, group) = table.groups.locate(position);
+            let fellows = group.bricks().chain(group.former.iter().copied());
+            let fellows = fellows.filter(|&it| it != local.net.me);
             if let Some(fellow) = fellows.clone().nth(self.laps % fellows.count().max(1)) {
                 requests.entry((fellow, *id)).or_default().push(key.clone());
             }

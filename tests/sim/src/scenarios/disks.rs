@@ -147,6 +147,23 @@ pub fn a_rotten_value_is_fetched_from_a_fellow(it: &mut Stage<'_>) {
     it.get(0);
 }
 
+/// The rot shows only when the group is rebuilt, from the one member that is left.
+pub fn a_rotten_value_is_fetched_from_an_ex_member(it: &mut Stage<'_>) {
+    let [a, b] = it.group();
+    it.fill(0);
+    let (id, _) = it.get(0).expect("it was put");
+    it.kill(b);
+    assert!(
+        it.machines[a]
+            .drive
+            .rot_bytes(&Value { id, padding: 0 }.bytes())
+    );
+    it.wait_for("the rebuild", |it| {
+        it.observer.count(Mark::RebuildElsewhere) == 1
+    });
+    it.run(SECOND);
+}
+
 pub fn rot_found_at_start_is_not_taken_for_a_tail(it: &mut Stage<'_>) {
     let [a, b] = it.group();
     rot(it, a);

@@ -76,6 +76,7 @@ scenarios! {
     disks::a_buffered_replica_rejoins_after_a_power_cut(3),
     disks::a_buffered_group_carries_on_after_a_blackout(3),
     disks::a_rotten_value_is_fetched_from_a_fellow(3),
+    disks::a_rotten_value_is_fetched_from_an_ex_member(3),
     disks::rot_found_at_start_is_not_taken_for_a_tail(3),
     disks::a_brick_whose_disk_hangs_is_removed(3),
     disks::a_lone_voter_outlasts_a_hung_disk(1),
