@@ -70,7 +70,7 @@ impl Plan {
         let mut faults =
             Vec::from_iter(Fault::ALL.iter().copied().filter(|_| rng.u8(..12) < share));
         faults.push(pick(rng, Fault::ALL));
-        Self {
+        let mut plan = Self {
             setup: Setup {
                 bricks,
                 config: config(rng),
@@ -94,6 +94,17 @@ impl Plan {
             faults,
             calm: pick(rng, &[60 * MS, 200 * MS, 500 * MS]),
             length: rng.u64(SECOND..5 * SECOND),
+        };
+        // These two show only with much live data that is read from the disk.
+        let fault = pick(rng, &[Fault::FullDisk, Fault::Rot]);
+        if rng.u8(..10) == 0 {
+            plan.faults.extend(vec![fault; plan.faults.len()]);
+            (
+                plan.setup.config.cache_bytes,
+                plan.setup.config.segment_bytes,
+            ) = (0, 4 << 10);
+            (plan.mix.keys, plan.mix.max_padding, plan.mix.pause) = (60, 900, 8 * MS);
         }
+        plan
     }
 }
