@@ -4,6 +4,7 @@
 mod bad_input;
 mod brick;
 mod commands;
+mod faults;
 mod harness;
 mod import_export;
 mod storage;

@@ -116,6 +116,23 @@ impl Cluster {
         self.ports.address(brick)
     }
 
+    pub fn addresses(&self) -> String {
+        let addresses: Vec<_> = (0..self.bricks.len()).map(|it| self.address(it)).collect();
+        addresses.join(",")
+    }
+
+    /// The number of the brick at an address from `status --json`.
+    pub fn brick_at(&self, address: &Value) -> usize {
+        (0..self.bricks.len())
+            .find(|&it| *address == self.address(it))
+            .unwrap()
+    }
+
+    /// Gives all bricks new addresses for their next start, and hands back the old ones.
+    pub fn move_away(&mut self) -> Ports {
+        std::mem::replace(&mut self.ports, Ports::reserve(self.bricks.len()))
+    }
+
     pub fn dir(&self, brick: usize) -> PathBuf {
         self.path(&format!("brick-{brick}"))
     }
@@ -127,9 +144,8 @@ impl Cluster {
 
     /// A client command for this cluster, with the words of `line` as arguments.
     pub fn command(&self, line: &str) -> Command {
-        let addresses: Vec<_> = (0..self.bricks.len()).map(|it| self.address(it)).collect();
         let mut command = dds(line);
-        command.env("DDS_CLUSTER", addresses.join(","));
+        command.env("DDS_CLUSTER", self.addresses());
         command.current_dir(&self.root);
         command
     }

@@ -1,6 +1,7 @@
 //! Real `dds` processes for tests. Dropping a value ends its processes and removes its files.
 
 mod cluster;
+mod load;
 mod ports;
 mod process;
 
@@ -8,6 +9,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
+pub use load::Load;
 pub use ports::Ports;
 pub use process::{Output, Process, dds};
 pub use rustix::process::Signal;

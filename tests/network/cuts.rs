@@ -1,0 +1,125 @@
+//! Three hosts, each with a brick and a client, lose sight of each other.
+
+use std::time::Duration;
+
+use ddslib::{Client, Config, TableOptions};
+use tempfile::TempDir;
+
+use crate::harness::{Load, Process, dds, wait_until};
+use crate::hosts::{Network, ip};
+
+fn address(host: usize) -> String {
+    format!("{}:7400", ip(host))
+}
+
+struct Site {
+    load: Load,
+    clients: Vec<Client>,
+    /// The leader's host, then the others.
+    roles: [usize; 3],
+    _bricks: Vec<Process>,
+    network: Network,
+    _root: TempDir,
+}
+
+fn settle(client: &Client) -> usize {
+    let mut leader = None;
+    wait_until("three voters have settled", || {
+        client.status().wait().is_ok_and(|status| {
+            leader = (0..3).find(|&it| status.leader == Some(address(it)));
+            let voters = status.bricks.iter().filter(|it| it.voter).count();
+            status.settled && voters == 3 && leader.is_some()
+        })
+    });
+    leader.unwrap()
+}
+
+impl Site {
+    fn new() -> Self {
+        let (network, root) = (Network::new(3), tempfile::tempdir().unwrap());
+        let (mut bricks, mut clients) = (Vec::new(), Vec::new());
+        for (n, host) in network.hosts.iter().enumerate() {
+            let entry = if n == 0 {
+                "--init".into()
+            } else {
+                format!("--join {}", address(0))
+            };
+            let mut command = dds(&format!(
+                "brick --dir {n} --listen {} {entry} --stop-with-stdin",
+                address(n)
+            ));
+            bricks.push(host.enter(|| Process::start(command.current_dir(&root))));
+            bricks[n].ready();
+            // Short, so that clients that are cut off keep trying new operations.
+            let config = Config::new(&address(n)).deadline(Duration::from_secs(2));
+            clients.push(host.enter(|| Client::connect(config).unwrap()));
+        }
+        settle(&clients[0]);
+        clients[0]
+            .create("t", TableOptions::new().partitions(2))
+            .wait()
+            .unwrap();
+        let leader = settle(&clients[0]);
+        Self {
+            load: Load::of(clients.iter().cloned()),
+            clients,
+            roles: [0, 1, 2].map(|it| (leader + it) % 3),
+            _bricks: bricks,
+            network,
+            _root: root,
+        }
+    }
+
+    fn heal_and_check(self) {
+        self.network.heal();
+        settle(&self.clients[0]);
+        self.load.check();
+    }
+}
+
+#[test]
+fn a_leader_in_the_minority_acknowledges_nothing_and_serves_nothing_stale() {
+    let site = Site::new();
+    let [leader, second, third] = site.roles;
+    let (inside, outside) = (&site.clients[leader], &site.clients[second]);
+    let table = inside.open("t").wait().unwrap();
+    inside.put(&table, "probe", "old").wait().unwrap();
+    for other in [second, third] {
+        site.network.cut(leader, other);
+        site.network.cut(other, leader);
+    }
+    wait_until("the majority writes", || {
+        outside.put(&table, "probe", "new").wait().is_ok()
+    });
+    let (get, put) = (
+        inside.get(&table, "probe"),
+        inside.put(&table, "other", "x"),
+    );
+    get.wait().unwrap_err();
+    put.wait().unwrap_err();
+    site.load.caller_progresses(second);
+    site.load.caller_progresses(third);
+    site.heal_and_check();
+}
+
+#[test]
+fn the_others_go_on_when_the_leader_can_send_but_not_hear() {
+    let site = Site::new();
+    let [leader, second, third] = site.roles;
+    site.network.cut(second, leader);
+    site.network.cut(third, leader);
+    site.load.caller_progresses(second);
+    site.load.caller_progresses(third);
+    site.heal_and_check();
+}
+
+#[test]
+fn a_client_that_reaches_all_goes_on_when_two_bricks_cannot_talk() {
+    for (near, far, witness) in [(0, 1, 2), (1, 2, 0)] {
+        let site = Site::new();
+        site.network.cut(site.roles[near], site.roles[far]);
+        site.network.cut(site.roles[far], site.roles[near]);
+        site.load.caller_progresses(site.roles[witness]);
+        site.heal_and_check();
+    }
+}

@@ -1,0 +1,93 @@
+//! Namespaces without names. Each lasts as long as the process that holds it, so none is left behind.
+
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::process::Command;
+use std::thread;
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+
+use crate::harness::Process;
+
+pub struct Namespace(Process);
+
+impl Namespace {
+    /// `kind` is a flag of `unshare`, and `setup` a script that runs inside.
+    pub fn new(kind: &str, setup: &str) -> Self {
+        assert!(
+            rustix::process::geteuid().is_root(),
+            "the network tests need root"
+        );
+        let script = format!("{setup}; echo ready now; exec cat");
+        let mut holder = Process::start(Command::new("unshare").args([kind, "sh", "-ec", &script]));
+        holder.ready();
+        Self(holder)
+    }
+
+    pub fn id(&self) -> u32 {
+        self.0.id()
+    }
+
+    /// Runs `work` in this network, where the threads and processes that it starts stay.
+    pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        let network = File::open(format!("/proc/{}/ns/net", self.id())).unwrap();
+        let inside = || {
+            move_into_link_name_space(network.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+            work()
+        };
+        thread::scope(|scope| scope.spawn(inside).join().unwrap())
+    }
+
+    pub fn shell(&self, script: &str) {
+        self.enter(|| Process::run(Command::new("sh").args(["-ec", script])).succeeds());
+    }
+}
+
+/// Hosts on one bridge, which has a namespace of its own.
+pub struct Network {
+    pub hosts: Vec<Namespace>,
+    _switch: Namespace,
+}
+
+pub fn ip(host: usize) -> String {
+    format!("10.0.0.{}", host + 1)
+}
+
+impl Network {
+    pub fn new(hosts: usize) -> Self {
+        let switch = Namespace::new("--net", "ip link add hub up type bridge");
+        let plug = |n| {
+            let host = Namespace::new("--net", "ip link set lo up");
+            switch.shell(&format!(
+                "ip link add port{n} type veth peer name eth0 netns {}
+                 ip link set port{n} master hub up",
+                host.id()
+            ));
+            host.shell(&format!(
+                "ip address add {}/24 dev eth0; ip link set eth0 up",
+                ip(n)
+            ));
+            host
+        };
+        Self {
+            hosts: (0..hosts).map(plug).collect(),
+            _switch: switch,
+        }
+    }
+
+    /// Drops packets in one direction, on arrival, so that the sender gets no error.
+    pub fn cut(&self, from: usize, to: usize) {
+        self.hosts[to].shell(&format!(
+            "nft add table ip cuts
+             nft add chain ip cuts input '{{ type filter hook input priority 0; }}'
+             nft add rule ip cuts input ip saddr {} drop",
+            ip(from)
+        ));
+    }
+
+    pub fn heal(&self) {
+        self.hosts
+            .iter()
+            .for_each(|host| host.shell("nft flush ruleset"));
+    }
+}
