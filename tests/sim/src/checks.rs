@@ -41,6 +41,15 @@ fn recovers(world: &mut World, keys: u64) {
             .filter_map(|it| it.inspect())
             .all(|it| !it.is_disk_full())
     });
+    // A full memory of outcomes turns new coordinators away until some eras have passed.
+    let roomy = world.setup.config.tuning.max_outcomes / 2;
+    world.wait_for("room for outcomes", |world| {
+        world
+            .machines
+            .iter()
+            .filter_map(|it| it.inspect())
+            .all(|it| it.remembered() <= roomy)
+    });
     replicas_agree(world);
 
     let tables = world.workload.tables.clone();
