@@ -90,6 +90,7 @@ impl Brick {
         let mut brick = Self {
             local: Local {
                 now: Moment::NEVER,
+                wall_micros: 0,
                 net,
                 disk: Disk::default(),
                 store,
@@ -190,7 +191,7 @@ impl Brick {
     pub fn turn(&mut self, now: Now) {
         let local = &mut self.local;
         local.net.awake = local.net.awake + (now.steady - local.now).min(LONGEST_SLEEP * 3 / 2);
-        local.now = now.steady;
+        (local.now, local.wall_micros) = (now.steady, now.wall_micros);
         local.disk.set_time(local.net.awake);
         while let Some((job, result)) = self.finished_jobs.pop_front() {
             if let Err(error) = self.on_disk_job(job, result) {
@@ -244,6 +245,9 @@ impl Brick {
         let (authority, pulse) = (&mut stages.authority, &mut stages.pulse);
         self.standing
             .advance((&self.me, &mut self.identity), (authority, pulse), local)?;
+        local.disk.set_starved(
+            local.store.log.is_starved() || local.maps.is_starved() || authority.is_starved(),
+        );
         let disk_hung = local.disk.stall() >= self.disk_hung_after;
         authority.flush(disk_hung || !self.standing.is_accepted(), pulse, local);
         if self.standing.is_accepted() {
@@ -293,9 +297,9 @@ impl Brick {
                 }
                 LinkEvent::Closed(link, reason) => {
                     tracing::debug!(%reason, "a connection has ended");
-                    local.net.peers.closed(link, &reason, local.net.awake);
+                    let brick = local.net.peers.closed(link, &reason, local.net.awake);
                     stages.in_doubt.on_closed(link, &mut stages.commit);
-                    stages.authority.on_closed(link);
+                    stages.authority.on_closed(link, brick);
                 }
             }
         }
@@ -325,7 +329,12 @@ impl Brick {
             });
             self.trimming = Some((first, edition));
         }
-        store.flush(disk, *now);
+        // So that the loss of the newest segment's header is not taken for a torn tail.
+        if store.log.synced().generation() > self.identity.get().log.synced.generation() {
+            self.identity
+                .change(|identity| identity.log.synced = store.log.synced());
+        }
+        store.flush(self.stages.commit.pinned_bytes(), disk, *now);
     }
 
     /// Acts on maps that have just reached the disk, and that differ from those `before`.

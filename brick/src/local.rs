@@ -17,6 +17,7 @@ const GROUPS_PER_LOOKUP: usize = 128;
 pub struct Local {
     /// Read after this turn's bytes arrived, so a lease that is valid now covers them.
     pub now: Moment,
+    pub wall_micros: u64,
     pub net: Net,
     pub disk: Disk,
     pub store: Store,

@@ -74,6 +74,7 @@ pub fn load(
         home: (host.directory, config.address.clone()),
         shut_down: true,
         log: LogBounds::default(),
+        damaged_generation: None,
         copy_of: None,
     });
     if let Some(original) = identity.copy_of {
@@ -106,12 +107,19 @@ pub fn load(
         tracing::warn!("the machine restarted under this brick: buffered tables need checking");
         identity.doubts.power_cut = identity.run;
     }
-    // Files copied from under a running brick are each from a different moment.
-    if replayed.torn || (!was_shut_down && identity.home.0 != host.directory) {
+    if !was_shut_down && identity.home.0 != host.directory {
+        tracing::warn!("the directory was copied without a shutdown: its replicas need checking");
+        identity.doubts.live_copy = identity.run;
+    }
+    if replayed.torn {
         tracing::warn!("the log's tail is torn: this brick's replicas need checking");
         identity.doubts.torn_tail = identity.run;
     }
-    if !replayed.damage.is_empty() {
+    let earlier = identity
+        .damaged_generation
+        .filter(|&it| it >= identity.log.first_generation);
+    identity.damaged_generation = earlier.max(replayed.damage.last().map(|at| at.generation()));
+    if identity.damaged_generation.is_some() {
         tracing::error!(at = ?replayed.damage, "the log is damaged: this brick's replicas need repair");
         identity.doubts.damage = identity.run;
     }
@@ -123,13 +131,16 @@ pub fn load(
     maps_twin.save_now(&map.since(Epoch(0)), files)?;
     raft_twin.save_now(&voter, files)?;
 
-    let damage = replayed.damage.clone();
     let log = replayed.resume(files, was_shut_down, config.segment_bytes, random.fork())?;
     identity.log = LogBounds {
         first_generation: log.segments()[0].header.generation,
         synced: log.synced(),
     };
     identity_twin.save_now(&identity, files)?;
+    let mut store = Store::new(log, tables, config);
+    store
+        .compactor
+        .hurry_past(identity.damaged_generation.unwrap_or(0));
     Ok(Loaded {
         me: BrickInfo {
             id: identity.brick,
@@ -141,7 +152,7 @@ pub fn load(
         },
         identity: IdentityFile::new(identity, identity_twin),
         maps: MapKeeper::new(map, maps_twin),
-        store: Store::new(log, tables, &damage, config),
+        store,
         commit,
         authority: Authority::new(voter, raft_twin, config, random.fork())?,
     })

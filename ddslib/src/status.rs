@@ -156,7 +156,8 @@ impl View<'_> {
         let condition = match report.condition {
             Condition::Up => None,
             Condition::Silent => Some("is late with its heartbeats".into()),
-            Condition::Down => Some(format!("has been down for {seconds} s")),
+            Condition::Down if seconds == 0 => Some("is down".into()),
+            Condition::Down => Some(format!("has been down for at least {seconds} s")),
             Condition::CutOff => Some("cannot be reached by its peers".into()),
             Condition::DiskHung => Some("has a disk that does not answer".into()),
             Condition::Stopping => Some("is shutting down".into()),

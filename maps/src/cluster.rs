@@ -19,6 +19,8 @@ pub struct Doubts {
     pub power_cut: Run,
     /// The log ended in something unreadable: most likely a write never acknowledged.
     pub torn_tail: Run,
+    /// The files were copied from under a running brick, so they may be of any age.
+    pub live_copy: Run,
     /// Records that were certainly synced are unreadable.
     pub damage: Run,
 }
@@ -30,7 +32,11 @@ impl Doubts {
             Durability::Sync => Run(0),
             Durability::Buffered => self.power_cut,
         };
-        member.complete_in >= power_cut.max(self.torn_tail).max(self.damage)
+        member.complete_in
+            >= power_cut
+                .max(self.torn_tail)
+                .max(self.live_copy)
+                .max(self.damage)
     }
 }
 

@@ -96,6 +96,22 @@ counter! {
     Version
 }
 
+impl Version {
+    /// A version is a tick of a coordinator's clock, then this many random bits, so that two
+    /// coordinators hardly ever propose the same.
+    pub const RANDOM_BITS: u32 = 10;
+    /// No wall clock counts for more ticks than this, however wild it is.
+    pub const MAX_WALL_TICKS: u64 = 1 << 52;
+
+    /// The highest version that a brick accepts. It rises with the clock, so that even a write which
+    /// took the highest leaves room for the next.
+    pub fn ceiling(wall_micros: u64) -> Self {
+        Self(
+            (Self::MAX_WALL_TICKS + wall_micros.min(2 * Self::MAX_WALL_TICKS)) << Self::RANDOM_BITS,
+        )
+    }
+}
+
 /// One attempt at one write. A retry has a new id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct WriteId {

@@ -184,6 +184,21 @@ impl Consensus {
         }
     }
 
+    /// The connection to `brick` has ended. If it leads, it has most likely died, and the election need
+    /// not wait for the timeout: then a new leader renews the read leases before they run out. If it
+    /// lives, its next heartbeat undoes this, and the other voters would not follow anyway.
+    pub fn on_lost(&mut self, brick: BrickId) {
+        if self.node.raft.state == StateRole::Follower
+            && self.leader().is_some_and(|(_, leader)| leader == brick)
+        {
+            let place = self.voters().filter(|&voter| voter < self.voter).count();
+            self.node.raft.election_elapsed = ELECTION_TICKS.start;
+            // In turn, so that the votes are not split.
+            self.election_ticks =
+                (ELECTION_TICKS.start + 2 + 2 * place).min(ELECTION_TICKS.end - 1);
+        }
+    }
+
     pub fn hand_over(&mut self, to: VoterId) {
         self.node.transfer_leader(to.0);
     }

@@ -18,7 +18,7 @@ use super::roster::Roster;
 use crate::peer::JoinStage;
 
 const WRITE_LEASE: Duration = Duration::from_secs(1);
-/// A joiner that failed gets no partition for this long.
+/// A joiner that failed gets no partition and no write lease for this long.
 const BENCH: Duration = Duration::from_secs(2);
 const JOINS_PER_BRICK: usize = 16;
 
@@ -103,10 +103,15 @@ impl View<'_> {
             let brick = self.map.brick(member.brick)?;
             let lost_power = table.durability == Durability::Buffered
                 && brick.doubts.power_cut > member.complete_in;
-            let rank = (lost_power, !self.roster.is_up(brick.id), brick.run);
+            let is_copy = brick.doubts.live_copy > member.complete_in;
+            let rank = (
+                (is_copy, lost_power),
+                !self.roster.is_up(brick.id),
+                brick.run,
+            );
             let is_eligible = brick.doubts.damage <= member.complete_in
                 && !self.is_replaced(brick.id)
-                && !(lost_power && has_intact);
+                && !((is_copy || lost_power) && has_intact);
             is_eligible.then_some(rank)
         };
         let ranked = group
@@ -160,13 +165,16 @@ impl View<'_> {
         });
     }
 
+    fn is_benched(&self, brick: BrickId) -> bool {
+        (self.roster.get(brick)).is_some_and(|it| self.awake < it.benched_until)
+    }
+
     fn may_join(&self, brick: BrickId) -> bool {
-        let is_free = (self.roster.get(brick)).is_some_and(|it| self.awake >= it.benched_until);
         let has_room = self
             .roster
             .beat(brick)
             .is_some_and(|it| !it.usage.disk_full && !it.stopping);
-        self.roster.is_up(brick) && is_free && has_room
+        self.roster.is_up(brick) && !self.is_benched(brick) && has_room
     }
 }
 
@@ -262,11 +270,15 @@ impl Healer {
             });
             group.former.retain(|&former| former != brick);
             (group.joiner, group.write_lease) = (None, false);
-        } else if !is_present || lease_is_over || stage == Some(JoinStage::Stuck) {
+        } else if !is_present || stage == Some(JoinStage::Stuck) {
             plan.benched
                 .extend(is_present.then_some((brick, view.awake + BENCH)));
             (group.joiner, group.write_lease) = (None, false);
-        } else if stage == Some(JoinStage::CaughtUp) {
+        } else if lease_is_over {
+            // It keeps what it has, and writers get their turn before it tries again.
+            plan.benched.push((brick, view.awake + BENCH));
+            group.write_lease = false;
+        } else if stage == Some(JoinStage::CaughtUp) && !view.is_benched(brick) {
             // With a member missing, held writes could not settle and the lease would only run out.
             group.write_lease |= view.roster.is_up(brick)
                 && (group.members.iter()).all(|it| view.can_serve(it, table) && !it.leaving);
@@ -289,7 +301,7 @@ fn choose_joiner(
     let awaited = group
         .former
         .iter()
-        .filter(|&&brick| !view.is_gone(brick))
+        .filter(|&&brick| !view.is_gone(brick) && !view.is_benched(brick))
         .count();
     let chosen = if group.former.iter().any(|&brick| view.may_join(brick)) {
         group

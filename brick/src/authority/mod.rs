@@ -92,6 +92,10 @@ impl Authority {
             .replace(VoterState::starting_from(me.voter, snapshot));
     }
 
+    pub fn is_starved(&self) -> bool {
+        self.consensus.twin.is_starved()
+    }
+
     pub fn is_saved(&self) -> bool {
         self.consensus.twin.is_clean()
     }
@@ -133,7 +137,11 @@ impl Authority {
         }
     }
 
-    pub fn on_closed(&mut self, link: LinkId) {
+    /// A link has ended, which may have been ours to `brick`.
+    pub fn on_closed(&mut self, link: LinkId, brick: Option<BrickId>) {
+        brick
+            .into_iter()
+            .for_each(|brick| self.consensus.on_lost(brick));
         self.leader
             .iter_mut()
             .for_each(|leader| leader.on_closed(link));

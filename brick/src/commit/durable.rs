@@ -50,6 +50,7 @@ pub fn restore(
                 link: None,
                 stage: Stage::Held(Hold {
                     place,
+                    value_bytes: place.value_bytes,
                     existed,
                     ask_at,
                     inquiry: None,

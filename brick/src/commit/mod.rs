@@ -127,7 +127,7 @@ impl Participant {
         let (hash, value_bytes) = (KeyHash::of(key, replica.seed), value.map_or(0, <[u8]>::len));
         if key.len() > MAX_KEY_BYTES
             || value_bytes > MAX_VALUE_BYTES
-            || prepare.version.0 >= 1 << 63
+            || prepare.version > Version::ceiling(local.wall_micros)
             || !group.partition.contains(hash.position())
         {
             return Err(Decline::Invalid);
@@ -231,6 +231,7 @@ impl Participant {
             link: Some(link),
             stage: Stage::Held(Hold {
                 place,
+                value_bytes: place.value_bytes,
                 existed,
                 ask_at,
                 inquiry: None,
@@ -330,6 +331,11 @@ impl Participant {
         let admitted = local.replicas.admit_prepare(group, local.maps.active());
         let held = admitted.and_then(|replica| {
             replica.takes_writes()?;
+            let value_bytes = waiter.value.as_ref().map(Vec::len);
+            local.store.make_room(
+                write.key.len() + value_bytes.unwrap_or(0),
+                value_bytes.is_some(),
+            )?;
             let proposal = Proposal {
                 link,
                 tag: waiter.tag,
@@ -376,7 +382,9 @@ impl Participant {
         let fate = if commit {
             store.log.append(&Record::Commit { write, existed });
             store.apply(table, &key, hash, place);
-            local.watchlist.note(write.group, key, hash.position());
+            local
+                .watchlist
+                .note(write.group, key, hash.position(), place.value_bytes);
             Fate::Committed { existed }
         } else {
             store.log.append(&Record::Refuse { write });
@@ -485,6 +493,11 @@ impl Participant {
         let map = local.maps.active();
         self.ledger
             .forget_before(map.eras.horizon, |group| map.table(group.table).is_some());
+    }
+
+    /// About how much of the log [`carry_forward`] would write again.
+    pub fn pinned_bytes(&self) -> u64 {
+        (self.undecided.held_bytes() + 64 * self.undecided.len() + 8 * self.ledger.len()) as u64
     }
 
     /// Sends the votes and answers that the log has caught up with.

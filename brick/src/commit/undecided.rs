@@ -36,6 +36,8 @@ pub struct Waiter {
 
 pub struct Hold {
     pub place: Place,
+    /// As it was prepared. The place may come to say that the value is lost.
+    pub value_bytes: u32,
     pub existed: bool,
     /// When to ask the members, if no commit has come.
     pub ask_at: Moment,
@@ -48,6 +50,7 @@ pub struct Undecided {
     writes: Slab<(u32, Write)>,
     last_serial: u32,
     waiting_bytes: usize,
+    held_bytes: usize,
 }
 
 fn waiting_bytes(write: &Write) -> usize {
@@ -57,7 +60,19 @@ fn waiting_bytes(write: &Write) -> usize {
     }
 }
 
+fn held_bytes(write: &Write) -> usize {
+    match &write.stage {
+        Stage::Waiting(_) => 0,
+        Stage::Held(hold) => write.key.len() + hold.value_bytes as usize,
+    }
+}
+
 impl Undecided {
+    /// The keys and values of the held writes.
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes
+    }
+
     pub fn len(&self) -> usize {
         self.writes.len()
     }
@@ -71,6 +86,7 @@ impl Undecided {
     pub fn insert(&mut self, write: Write) -> u32 {
         self.last_serial = self.last_serial.wrapping_add(1);
         self.waiting_bytes += waiting_bytes(&write);
+        self.held_bytes += held_bytes(&write);
         self.writes.insert((self.last_serial, write)) as u32
     }
 
@@ -78,6 +94,7 @@ impl Undecided {
     pub fn remove(&mut self, slot: u32) -> Write {
         let (_, write) = self.writes.remove(slot as usize);
         self.waiting_bytes -= waiting_bytes(&write);
+        self.held_bytes -= held_bytes(&write);
         write
     }
 

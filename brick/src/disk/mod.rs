@@ -171,6 +171,8 @@ pub(crate) struct Disk {
     queued: VecDeque<DiskJob>,
     unfinished: VecDeque<(JobId, Moment)>,
     last_id: u64,
+    /// Since when something that must be written has had no room.
+    starved_since: Option<Moment>,
     now: Moment,
 }
 
@@ -197,8 +199,14 @@ impl Disk {
         }
     }
 
-    /// How long the oldest unfinished job has taken so far.
+    pub fn set_starved(&mut self, is_starved: bool) {
+        self.starved_since = self.starved_since.or(Some(self.now)).filter(|_| is_starved);
+    }
+
+    /// How long the oldest unfinished job has taken so far, or a write has waited for room.
     pub fn stall(&self) -> Duration {
-        (self.unfinished.front()).map_or(Duration::ZERO, |&(_, since)| self.now - since)
+        let oldest = self.unfinished.front().map(|&(_, since)| since);
+        let since = oldest.into_iter().chain(self.starved_since).min();
+        since.map_or(Duration::ZERO, |since| self.now - since)
     }
 }

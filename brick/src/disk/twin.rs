@@ -33,10 +33,11 @@ pub struct Twin {
     wanted: Edition,
     saved: Edition,
     activity: Activity,
+    is_starved: bool,
 }
 
 impl Twin {
-    /// Reads the newer intact copy. It may not be on disk yet, so save before acting on it.
+    /// Reads the newer intact copy. Save before acting on it, so that the other is no older.
     pub fn load<T: DeserializeOwned>(
         document: Document,
         files: &mut dyn Files,
@@ -46,6 +47,7 @@ impl Twin {
             document,
             reserved_bytes: u64::MAX,
             first_copy: 0,
+            is_starved: false,
             wanted: Edition(0),
             saved: Edition(0),
             activity: Activity::Idle {
@@ -65,6 +67,13 @@ impl Twin {
                 (twin.saved, twin.first_copy, best) = (Edition(edition), 1 - copy, Some(content));
             }
         }
+        if best.is_some() {
+            // After a kill it may be in the page cache only, and the other copy is about to go.
+            files.run(&mut DiskOp::Sync(FileId::Twin(
+                document,
+                1 - twin.first_copy,
+            )))?;
+        }
         twin.wanted = twin.saved;
         Ok((twin, best))
     }
@@ -77,6 +86,11 @@ impl Twin {
 
     pub fn is_saved(&self, edition: Edition) -> bool {
         edition <= self.saved
+    }
+
+    /// Whether the document has outgrown its files, and the disk has no room for larger ones.
+    pub fn is_starved(&self) -> bool {
+        self.is_starved
     }
 
     pub fn is_clean(&self) -> bool {
@@ -120,6 +134,7 @@ impl Twin {
     /// Handles the end of this document's job. A failed write or sync is passed on.
     pub fn on_done(&mut self, result: Result<(), DiskError>, now: Moment) -> Result<(), DiskError> {
         let mut not_before = now;
+        self.is_starved = result.is_err();
         match (&self.activity, result) {
             (Activity::Reserving(bytes), Ok(())) => self.reserved_bytes = *bytes,
             (Activity::Reserving(_), Err(error)) => {

@@ -30,6 +30,9 @@ pub struct Identity {
     /// The run ended with the whole log on disk.
     pub shut_down: bool,
     pub log: LogBounds,
+    /// The newest segment in which a start found damage. Were it to read again, it could bring back
+    /// what has been removed since, so it counts as damaged until it has left the log.
+    pub damaged_generation: Option<u32>,
     /// It was found to be a copy of the brick at this address, and must never run again.
     pub copy_of: Option<String>,
 }

@@ -53,6 +53,10 @@ impl MapKeeper {
         self.behind = Some(group.or(self.behind.flatten()));
     }
 
+    pub fn is_starved(&self) -> bool {
+        self.twin.is_starved()
+    }
+
     pub fn is_behind(&self) -> bool {
         self.behind.is_some()
     }

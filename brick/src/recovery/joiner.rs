@@ -7,8 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use dds_maps::{
-    BrickId, BrickInfo, Epoch, GroupId, GroupRef, Joiner, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES,
-    Moment, Position, Version,
+    BrickId, BrickInfo, Epoch, GroupId, GroupRef, Joiner, Key, Moment, Position, Version,
 };
 use dds_wire::LinkId;
 
@@ -63,12 +62,6 @@ pub struct Joins {
     random: fastrand::Rng,
     /// A stage has changed, and the leader should hear at once.
     has_news: bool,
-}
-
-/// Whether a peer's item is one that the log can hold.
-pub(super) fn is_within_limits(item: &Item<'_>) -> bool {
-    item.key.len() <= MAX_KEY_BYTES
-        && !matches!(item.content, Content::Value(value) if value.len() > MAX_VALUE_BYTES)
 }
 
 impl Pull {
@@ -307,20 +300,24 @@ impl Joins {
         let Some(join) = self.answered(session, now) else {
             return;
         };
-        match fetched.items.is_empty() {
-            true => join.act_at = now + IDLE_ROUND,
-            false => join.answered_at = now,
-        }
-        for item in fetched.items.into_iter().filter(is_within_limits) {
-            if group
+        let Some(pull) = &mut join.pull else { return };
+        pull.to_fetch.extend(fetched.unserved);
+        let mut has_advanced = false;
+        for item in fetched.items.into_iter().filter(Item::is_within_limits) {
+            if !group
                 .partition
                 .contains(local.position_of(group, item.key).1)
             {
-                local.store.install(group.table, item);
+                continue;
+            }
+            match local.store.try_install(group.table, item) {
+                true => has_advanced = true,
+                false => pull.to_fetch.push_back(item.key.into()),
             }
         }
-        if let Some(pull) = &mut join.pull {
-            pull.to_fetch.extend(fetched.unserved);
+        match has_advanced {
+            true => join.answered_at = now,
+            false => join.act_at = now + 5 * IDLE_ROUND,
         }
     }
 

@@ -8,10 +8,9 @@ use std::time::Duration;
 
 use dds_maps::{BrickId, Key, Moment, TableId};
 
-use super::joiner::is_within_limits;
 use crate::local::Local;
 use crate::peer::{Fetched, PeerMessage};
-use crate::store::{Content, Kind};
+use crate::store::{Content, Item, Kind};
 
 const INTERVAL: Duration = Duration::from_millis(100);
 const KEYS_PER_ROUND: usize = 256;
@@ -64,7 +63,7 @@ impl Mender {
     }
 
     pub fn on_fetched(fetched: Fetched<'_>, local: &mut Local) {
-        for item in fetched.items.into_iter().filter(is_within_limits) {
+        for item in fetched.items.into_iter().filter(Item::is_within_limits) {
             let index = local
                 .store
                 .tables
@@ -73,9 +72,8 @@ impl Mender {
             let place = index.and_then(|index| index.get(item.key, index.hash(item.key)));
             if matches!(item.content, Content::Value(_))
                 && place.is_some_and(|it| it.kind == Kind::Lost && it.version == item.version)
-                && local.store.has_room_for_copies()
             {
-                local.store.install(fetched.table, item);
+                local.store.try_install(fetched.table, item);
             }
         }
     }

@@ -5,6 +5,7 @@ use dds_maps::{BrickId, Key, Position, TableId};
 use dds_wire::LinkId;
 
 use super::digest;
+use super::watchlist::weight_of;
 use crate::commit::{Fate, Participant};
 use crate::disk::{DiskJob, Owner};
 use crate::local::Local;
@@ -82,6 +83,7 @@ fn advance(
     {
         local.watchlist.open(session);
     }
+    let mut allowance = local.watchlist.round_weight();
     let watch = local.watchlist.get_mut(session)?;
     watch.heard_at = local.net.awake;
     let mut listings = Vec::new();
@@ -91,6 +93,11 @@ fn advance(
             .map_or(Some(id.partition.first()), Position::next);
         expected.filter(|expected| expected == start && id.partition.contains(*start))?;
         let (run, reach) = table.index.run(*start, id.partition.last());
+        let last_affordable = run.iter().find(|(_, entry)| {
+            allowance = allowance.saturating_sub(weight_of(entry.place.value_bytes));
+            allowance == 0
+        });
+        let reach = last_affordable.map_or(reach, |&(position, _)| position);
         let through;
         (listings, through) = differences(&run, (*start, reach), slices)?;
         watch.compared_through = Some(through);

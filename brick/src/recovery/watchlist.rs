@@ -3,7 +3,7 @@
 //! If writers outrun the joiner they are slowed, and more so with every round after the first pass. So
 //! a copy always ends, and the last round, under the write lease, is short.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dds_maps::{GroupId, IdMap, Key, Moment, Position};
@@ -13,14 +13,23 @@ use crate::peer::Session;
 /// In units of one fetch: how many changed keys may wait at first, and in the end.
 const FIRST_ALLOWANCE: usize = 16;
 const LAST_ALLOWANCE: usize = 2;
+/// A key counts once more for each this many bytes of its value.
+const BYTES_PER_KEY: usize = 1024;
 /// Writers are not held up for a joiner that has been silent this long.
 const SILENT_JOINER: Duration = Duration::from_millis(200);
+
+/// What fetching a key with such a value costs, in keys with small ones.
+pub fn weight_of(value_bytes: u32) -> usize {
+    1 + value_bytes as usize / BYTES_PER_KEY
+}
 
 pub struct Watch {
     number: u64,
     /// Keys past this will be compared yet, so their changes need no note.
     pub compared_through: Option<Position>,
-    changed: BTreeSet<Key>,
+    /// Each with its weight.
+    changed: BTreeMap<Key, usize>,
+    weight: usize,
     allowance: usize,
     pub heard_at: Moment,
 }
@@ -44,7 +53,8 @@ impl Watchlist {
         let watch = Watch {
             number: session.number,
             compared_through: None,
-            changed: BTreeSet::new(),
+            changed: BTreeMap::new(),
+            weight: 0,
             allowance: FIRST_ALLOWANCE * self.fetch_keys,
             heard_at: Moment(0),
         };
@@ -64,18 +74,20 @@ impl Watchlist {
     pub fn is_overflowing(&self, group: GroupId, awake: Moment) -> bool {
         !self.watches.is_empty()
             && self.watches.get(&group).is_some_and(|watch| {
-                watch.changed.len() >= watch.allowance && awake - watch.heard_at < SILENT_JOINER
+                watch.weight >= watch.allowance && awake - watch.heard_at < SILENT_JOINER
             })
     }
 
     /// A write to `key` was committed.
     #[inline]
-    pub fn note(&mut self, group: GroupId, key: Key, position: Position) {
+    pub fn note(&mut self, group: GroupId, key: Key, position: Position, value_bytes: u32) {
         if !self.watches.is_empty()
             && let Some(watch) = self.watches.get_mut(&group)
             && Some(position) <= watch.compared_through
         {
-            watch.changed.insert(key);
+            let weight = weight_of(value_bytes);
+            watch.weight += weight;
+            watch.weight -= watch.changed.insert(key, weight).unwrap_or(0);
             if watch.changed.len() > 16 * FIRST_ALLOWANCE * self.fetch_keys {
                 // The joiner is gone, or will start over and find most of the data the same.
                 self.watches.remove(&group);
@@ -83,18 +95,27 @@ impl Watchlist {
         }
     }
 
+    /// How much one round compares, and how much of the changes it takes. Writers may wait for it.
+    pub fn round_weight(&self) -> usize {
+        4 * self.fetch_keys
+    }
+
     /// Takes one round's worth of changed keys, and says whether they were all.
     pub fn drain(&mut self, session: Session) -> (Vec<Key>, bool) {
-        let (least, most) = (LAST_ALLOWANCE * self.fetch_keys, 4 * self.fetch_keys);
+        let (least, most) = (LAST_ALLOWANCE * self.fetch_keys, self.round_weight());
         let Some(watch) = self.get_mut(session) else {
             return (Vec::new(), false);
         };
         if watch.compared_through == Some(session.group.partition.last()) {
             watch.allowance = least.max(watch.allowance * 3 / 4);
         }
-        let keys = std::iter::from_fn(|| watch.changed.pop_first())
-            .take(most)
-            .collect();
+        let (mut keys, before) = (Vec::new(), watch.weight);
+        while before - watch.weight < most
+            && let Some((key, weight)) = watch.changed.pop_first()
+        {
+            watch.weight -= weight;
+            keys.push(key);
+        }
         (keys, watch.changed.is_empty())
     }
 }

@@ -71,12 +71,12 @@ pub struct Compactor {
 }
 
 impl Compactor {
-    pub fn new(log: &Log, damage: &[LogPos]) -> Self {
+    pub fn new(log: &Log) -> Self {
         Self {
             phase: Phase::Idle,
             next_generation: log.segments()[0].header.generation,
             copies_end: LogPos::default(),
-            urgent_through: damage.last().map_or(0, |at| at.generation()),
+            urgent_through: 0,
             is_lapping: false,
             unreclaimable_bytes: 0,
             credit: 0,

@@ -48,9 +48,9 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn new(log: Log, tables: Tables, damage: &[LogPos], config: &Config) -> Self {
+    pub fn new(log: Log, tables: Tables, config: &Config) -> Self {
         Self {
-            compactor: Compactor::new(&log, damage),
+            compactor: Compactor::new(&log),
             log,
             tables,
             cache: Cache::new(config.cache_bytes),
@@ -62,10 +62,7 @@ impl Store {
     #[inline]
     pub fn make_room(&mut self, bytes: usize, is_put: bool) -> Result<(), Decline> {
         let record_bytes = bytes as u32 + PREPARE_OVERHEAD_BYTES;
-        self.log
-            .spares
-            .want_at_least(segment_bytes_for(record_bytes));
-        if !self.has_spares(record_bytes, if is_put { 3 } else { 2 }) {
+        if !self.reserve(record_bytes, if is_put { 3 } else { 2 }) {
             let is_final = self.log.spares.is_disk_full() && !self.compactor.is_reclaiming();
             return Err(if is_final {
                 Decline::DiskFull
@@ -79,6 +76,15 @@ impl Store {
         is_keeping_up.then_some(()).ok_or(Decline::Busy)
     }
 
+    /// Asks for spares that suit a record, and says whether enough are there already.
+    #[inline]
+    fn reserve(&mut self, record_bytes: u32, segments: u64) -> bool {
+        self.log
+            .spares
+            .want_at_least(segment_bytes_for(record_bytes));
+        self.has_spares(record_bytes, segments)
+    }
+
     /// Compaction may need as much room as a whole segment holds, so the reserve is in such units.
     #[inline]
     fn has_spares(&self, record_bytes: u32, segments: u64) -> bool {
@@ -87,7 +93,7 @@ impl Store {
             .newest()
             .capacity
             .max(log.segments()[0].capacity)
-            .max(fitting);
+            .max(segment_bytes_for(record_bytes));
         log.spares.count(fitting.max(log.segment_bytes())) >= 2
             && log.spares.bytes() >= segments * u64::from(unit)
     }
@@ -115,6 +121,15 @@ impl Store {
             let place = Place::new(self.log.append(&Record::Entry { table, item }), &item);
             self.apply(table, item.key, hash, place);
         }
+    }
+
+    /// Installs a state fetched from another brick, unless that would eat into the reserve.
+    pub fn try_install(&mut self, table: TableId, item: Item<'_>) -> bool {
+        let has_room = self.reserve(item.bytes() as u32 + PREPARE_OVERHEAD_BYTES, 3);
+        if has_room {
+            self.install(table, item);
+        }
+        has_room
     }
 
     pub fn inherit_floor(&mut self, id: TableId, version: Version) {
@@ -156,8 +171,9 @@ impl Store {
         is_current
     }
 
-    /// Does one turn's share of compaction, and sends the log's work to the disk.
-    pub fn flush(&mut self, disk: &mut Disk, now: Moment) {
+    /// Does one turn's share of compaction, and sends the log's work to the disk. `pinned_bytes`
+    /// are records that compaction must keep although the index does not name them.
+    pub fn flush(&mut self, pinned_bytes: u64, disk: &mut Disk, now: Moment) {
         let largest = self
             .log
             .newest()
@@ -165,7 +181,11 @@ impl Store {
             .max(self.log.segments()[0].capacity);
         self.log.spares.want_at_least(largest);
         (self.compactor).step(&mut self.log, &mut self.tables, &mut self.cache);
-        (self.compactor).consider(&mut self.log, self.tables.census().bytes, disk);
+        (self.compactor).consider(
+            &mut self.log,
+            self.tables.census().bytes + pinned_bytes,
+            disk,
+        );
         self.log.flush(disk, now);
     }
 

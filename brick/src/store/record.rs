@@ -1,6 +1,8 @@
 //! What the log holds, and how one segment is laid out. `docs/formats.md` is the contract.
 
-use dds_maps::{CoordinatorId, Era, GroupId, TableId, Version, WriteId};
+use dds_maps::{
+    CoordinatorId, Era, GroupId, MAX_KEY_BYTES, MAX_VALUE_BYTES, TableId, Version, WriteId,
+};
 use dds_wire::codec;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -56,6 +58,25 @@ pub struct Item<'a> {
     pub version: Version,
     #[serde(borrow)]
     pub content: Content<'a>,
+}
+
+impl Item<'_> {
+    fn value_bytes(&self) -> usize {
+        match self.content {
+            Content::Value(value) => value.len(),
+            Content::Removed | Content::Lost => 0,
+        }
+    }
+
+    /// The size of its key and value.
+    pub fn bytes(&self) -> usize {
+        self.key.len() + self.value_bytes()
+    }
+
+    /// Whether the log can hold it. A peer's items are not trusted to be.
+    pub fn is_within_limits(&self) -> bool {
+        self.key.len() <= MAX_KEY_BYTES && self.value_bytes() <= MAX_VALUE_BYTES
+    }
 }
 
 /// Names one write within one group.

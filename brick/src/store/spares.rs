@@ -37,6 +37,8 @@ pub struct Spares {
     allocating: Option<(LogFile, u32)>,
     /// The last allocation failed, and this is when to try again.
     full_until: Option<Moment>,
+    /// The size that it failed to reserve.
+    refused_bytes: Option<u32>,
 }
 
 impl Spares {
@@ -48,6 +50,7 @@ impl Spares {
             least_bytes,
             allocating: None,
             full_until: None,
+            refused_bytes: None,
         }
     }
 
@@ -71,7 +74,8 @@ impl Spares {
     }
 
     pub fn take(&mut self, bytes: u32) -> Option<LogFile> {
-        let at = self.files.iter().position(|file| file.bytes >= bytes)?;
+        let fitting = (0..self.files.len()).filter(|&at| self.files[at].bytes >= bytes);
+        let at = fitting.min_by_key(|&at| self.files[at].bytes)?;
         Some(self.files.remove(at))
     }
 
@@ -87,6 +91,17 @@ impl Spares {
         {
             let surplus = self.files.remove(smallest);
             disk.submit(Owner::Cleanup, vec![DiskOp::Delete(surplus.id())]);
+        }
+
+        // A file reserved for a large value that then did not fit holds the room of several others.
+        if let Some(refused) = self
+            .refused_bytes
+            .take()
+            .filter(|&it| it > self.wanted_bytes)
+        {
+            for file in self.files.extract_if(.., |file| file.bytes == refused) {
+                disk.submit(Owner::Cleanup, vec![DiskOp::Delete(file.id())]);
+            }
         }
         if self.allocating.is_some() || self.full_until.is_some_and(|retry| now < retry) {
             return;
@@ -124,7 +139,7 @@ impl Spares {
                 }
                 self.files.push(file);
                 // There may be room for small records yet.
-                self.wanted_bytes = self.least_bytes;
+                (self.wanted_bytes, self.refused_bytes) = (self.least_bytes, Some(bytes));
                 self.full_until = Some(now + FULL_DISK_RETRY);
             }
         }

@@ -30,8 +30,6 @@ const MAX_BACKLOG_BYTES: usize = 8 << 20;
 /// Writes go as one only if their deadlines are this close, since the earliest then holds for all.
 const MERGE_WINDOW: Duration = Duration::from_millis(100);
 const SLOWEST_RETRY_MICROS: u64 = 16_000;
-/// The low bits of a version are random, so that two coordinators hardly ever propose the same.
-const RANDOM_VERSION_BITS: u32 = 10;
 
 #[allow(clippy::large_enum_variant)] // The large state is the usual one: a box would cost every write.
 enum State {
@@ -185,10 +183,9 @@ impl Writes {
         }
         missing.map_or(Ok(()), Err)?;
 
-        // A clock that has gone wild must leave room for the versions after its own.
-        self.clock = (self.clock + 1).max(cluster.now.wall_micros.min(1 << 52));
-        let noise = self.random.u64(..1 << RANDOM_VERSION_BITS);
-        let version = Version(self.clock << RANDOM_VERSION_BITS | noise);
+        self.clock = (self.clock + 1).max(cluster.now.wall_micros.min(Version::MAX_WALL_TICKS));
+        let noise = self.random.u64(..1 << Version::RANDOM_BITS);
+        let version = Version(self.clock << Version::RANDOM_BITS | noise);
         self.last_id.sequence += 1;
         let id = self.last_id;
         let forget_below = self.streams.entry(route.id).or_default().open(id.sequence);
@@ -226,7 +223,7 @@ impl Writes {
     pub fn on_vote(&mut self, brick: BrickId, vote: Vote, cluster: &mut Cluster, out: &mut Outbox) {
         cluster.learn_era(vote.era);
         if let Err(Decline::NotNewer(version)) = vote.held {
-            self.clock = self.clock.max(version.0 >> RANDOM_VERSION_BITS);
+            self.clock = self.clock.max(version.0 >> Version::RANDOM_BITS);
         }
         let Some(attempt) = self.attempt(vote.tag) else {
             return;
