@@ -172,15 +172,15 @@ fn check(options: &Options) -> Result<Duration, Error> {
     Err(Error::Invalid(cause.into()))
 }
 
-/// Runs a load on `table` of the cluster at `bricks`, from this one thread.
+/// Runs a load on `table` of the cluster that `config` names, from this one thread.
 pub fn run(
-    bricks: &str,
+    config: Config,
     table: &str,
     options: Options,
     progress: &mut dyn FnMut(Progress),
 ) -> Result<Report, Error> {
     let duration = check(&options)?;
-    let mut core = Core::new(Config::new(bricks).max_in_flight(options.depth.max(LOADING.0)))?;
+    let mut core = Core::new(config.max_in_flight(options.depth.max(LOADING.0)))?;
     let Response::Table(table) = call(&mut core, Request::open(table))? else {
         unreachable!("opening a table gives a table");
     };

@@ -68,7 +68,7 @@ fn clean_load(
     table: &str,
     options: load::Options,
 ) -> Result<load::Report, Failure> {
-    let report = load::run(&cluster.addresses(), table, options, &mut drop)?;
+    let report = load::run(cluster.addresses().into(), table, options, &mut drop)?;
     match &report.first_error {
         Some(error) => Err(format!("{} errors, the first: {error}", report.errors).into()),
         None => Ok(report),

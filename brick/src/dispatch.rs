@@ -13,6 +13,7 @@ use crate::membership::Pulse;
 use crate::peer::PeerMessage;
 use crate::reads::Reads;
 use crate::recovery::{Joins, Mender, Source};
+use crate::store::{WARM_BATCH, warm};
 
 const UNEXPECTED: CloseReason = CloseReason::Policy("unexpected message");
 
@@ -53,62 +54,86 @@ impl Stages {
                 .map_or(Sender::Applicant, Sender::Brick),
             _ => return Ok(()),
         };
-        let mut rest = &frame[..];
-        while let Some(message) = local.net.links.next_message(link, &mut rest) {
-            match (message, sender) {
-                (Message::Ping, _) => local.net.links.send(link, &Message::Pong),
-                (Message::Pong, _) => {}
-                (Message::Goodbye(why), _) => local.net.links.told_goodbye(link, why),
-                (Message::Peer(bytes), Sender::Brick(_) | Sender::Applicant) => {
-                    match codec::decode(bytes) {
-                        Ok(message) => {
-                            self.on_peer((link, sender), message, (me, is_accepted), local)?
-                        }
-                        Err(malformed) => local.net.links.close(link, malformed.into()),
+        // Each message with what follows it in the frame.
+        let (mut batch, mut rest) = (Vec::with_capacity(WARM_BATCH), &frame[..]);
+        while !rest.is_empty() && local.net.links.is_alive(link) {
+            while batch.len() < WARM_BATCH
+                && let Some(message) = local.net.links.next_message(link, &mut rest)
+            {
+                batch.push((message, rest));
+            }
+            let keys = batch.iter().filter_map(|(message, _)| match message {
+                Message::Get(get) => Some((get.group.id.table, get.key, true)),
+                Message::Prepare(it) => Some((it.group.id.table, it.change.parts().0, true)),
+                _ => None,
+            });
+            warm(&local.store.tables, &local.store.cache, keys);
+            for (message, rest) in batch.drain(..) {
+                self.on_message((link, sender), message, (me, is_accepted), local)?;
+                if local.net.links.is_paused(link) {
+                    local.net.links.put_back(link, frame.slice_ref(rest));
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn on_message(
+        &mut self,
+        (link, sender): (LinkId, Sender),
+        message: Message<'_>,
+        (me, is_accepted): (&BrickInfo, bool),
+        local: &mut Local,
+    ) -> Result<(), Fatal> {
+        match (message, sender) {
+            (Message::Ping, _) => local.net.links.send(link, &Message::Pong),
+            (Message::Pong, _) => {}
+            (Message::Goodbye(why), _) => local.net.links.told_goodbye(link, why),
+            (Message::Peer(bytes), Sender::Brick(_) | Sender::Applicant) => {
+                match codec::decode(bytes) {
+                    Ok(message) => {
+                        self.on_peer((link, sender), message, (me, is_accepted), local)?
                     }
+                    Err(malformed) => local.net.links.close(link, malformed.into()),
                 }
-                _ if !is_accepted => local
-                    .net
-                    .links
-                    .close(link, CloseReason::Policy("it is starting")),
-                (Message::Get(get), Sender::Client) => {
-                    self.reads.on_get(link, get, &mut self.commit, local)
-                }
-                (Message::Prepare(it), Sender::Client) => self.commit.on_prepare(link, &it, local),
-                (Message::Commit(group, id), Sender::Client) => {
-                    self.commit.on_commit(group, id, local)
-                }
-                (Message::Scan(scan), Sender::Client) => {
-                    self.reads.on_scan(link, scan, &self.commit, local)
-                }
-                (Message::Locate(table, from), Sender::Client) => local.locate(link, table, from),
-                (Message::Admin(tag, request), Sender::Client) => {
-                    self.authority
-                        .on_request(link, tag, *request, &self.pulse, local);
-                }
-                (Message::Ask(ask), Sender::Client | Sender::Brick(_)) => {
-                    self.commit.on_ask(link, &ask, local)
-                }
-                (Message::Answer(answer), Sender::Brick(from)) => {
-                    InDoubt::on_answer(from, &answer, &mut self.commit, local);
-                }
-                (Message::Declined(tag, _), Sender::Brick(_)) => {
-                    self.in_doubt.on_declined(tag, &mut self.commit)
-                }
-                // A brick takes only whole maps, which it then asks for.
-                (Message::Routes(routes), Sender::Brick(_)) => {
-                    let (table, first) = (routes.table.id, routes.groups.first());
-                    local.maps.note_behind(
-                        first.map(|&(partition, _)| dds_maps::GroupId { table, partition }),
-                    );
-                }
-                (Message::Destroyed(_), Sender::Brick(_)) => local.maps.note_behind(None),
-                _ => local.net.links.close(link, UNEXPECTED),
             }
-            if local.net.links.is_paused(link) {
-                local.net.links.put_back(link, frame.slice_ref(rest));
-                break;
+            _ if !is_accepted => local
+                .net
+                .links
+                .close(link, CloseReason::Policy("it is starting")),
+            (Message::Get(get), Sender::Client) => {
+                self.reads.on_get(link, get, &mut self.commit, local)
             }
+            (Message::Prepare(it), Sender::Client) => self.commit.on_prepare(link, &it, local),
+            (Message::Commit(group, id), Sender::Client) => self.commit.on_commit(group, id, local),
+            (Message::Scan(scan), Sender::Client) => {
+                self.reads.on_scan(link, scan, &self.commit, local)
+            }
+            (Message::Locate(table, from), Sender::Client) => local.locate(link, table, from),
+            (Message::Admin(tag, request), Sender::Client) => {
+                self.authority
+                    .on_request(link, tag, *request, &self.pulse, local);
+            }
+            (Message::Ask(ask), Sender::Client | Sender::Brick(_)) => {
+                self.commit.on_ask(link, &ask, local)
+            }
+            (Message::Answer(answer), Sender::Brick(from)) => {
+                InDoubt::on_answer(from, &answer, &mut self.commit, local);
+            }
+            (Message::Declined(tag, _), Sender::Brick(_)) => {
+                self.in_doubt.on_declined(tag, &mut self.commit)
+            }
+            // A brick takes only whole maps, which it then asks for.
+            (Message::Routes(routes), Sender::Brick(_)) => {
+                let (table, first) = (routes.table.id, routes.groups.first());
+                local.maps.note_behind(
+                    first.map(|&(partition, _)| dds_maps::GroupId { table, partition }),
+                );
+            }
+            (Message::Destroyed(_), Sender::Brick(_)) => local.maps.note_behind(None),
+            _ => local.net.links.close(link, UNEXPECTED),
         }
         Ok(())
     }

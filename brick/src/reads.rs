@@ -109,7 +109,7 @@ impl Reads {
         }
         let (version, value) = match local.store.tables.find(table, key, hash) {
             Err(floor) => (floor, None),
-            Ok(place) => match local.store.cache.get(place.at) {
+            Ok(place) => match local.store.cache.get(hash, place.at) {
                 Some(value) => (place.version, Some(value)),
                 None if self.reader.is_full() => return Err(Decline::Busy),
                 None => {
@@ -119,7 +119,7 @@ impl Reads {
                         basis,
                         through: None,
                     };
-                    let wanted = vec![Wanted::new(key.into(), place)];
+                    let wanted = vec![Wanted::new(key.into(), hash, place)];
                     self.reader.gather(reply, table, wanted, &local.store);
                     return Ok(());
                 }
@@ -168,7 +168,11 @@ impl Reads {
                 through = previous;
                 break;
             }
-            wanted.push(Wanted::new(Key::clone(&entry.key), entry.place));
+            wanted.push(Wanted::new(
+                Key::clone(&entry.key),
+                position.hash(),
+                entry.place,
+            ));
             (bytes, previous) = (bytes + entry.place.record_bytes(), position);
         }
         let (tag, through) = (scan.tag, Some(through));
@@ -271,7 +275,10 @@ fn reply(gathered: &Gathered<Reply>, local: &mut Local) -> Result<(), Decline> {
             );
             continue;
         }
-        local.store.cache.insert(wanted.place.at, value);
+        local
+            .store
+            .cache
+            .insert(wanted.hash, wanted.place.at, value);
         let value = Some(value);
         (local.net.links).send(
             link,

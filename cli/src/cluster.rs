@@ -23,8 +23,12 @@ pub struct Cluster {
 }
 
 impl Cluster {
+    pub fn config(&self) -> Config {
+        Config::new(&self.bricks).deadline(self.timeout)
+    }
+
     pub fn connect(&self) -> Result<Client, Error> {
-        let client = Client::connect(Config::new(&self.bricks).deadline(self.timeout));
+        let client = Client::connect(self.config());
         client.map_err(|error| match error {
             Error::Unavailable(cause) => Error::Unavailable(format!(
                 "{cause}; start one with `dds up`, or name yours with --cluster"

@@ -152,12 +152,11 @@ impl View<'_> {
     }
 
     fn brick_problems(&self, report: &BrickReport) -> impl Iterator<Item = String> {
-        let seconds = report.silent_millis / 1000;
+        let seconds = (report.silent_millis / 100) as f64 / 10.0;
         let condition = match report.condition {
             Condition::Up => None,
             Condition::Silent => Some("is late with its heartbeats".into()),
-            Condition::Down if seconds == 0 => Some("is down".into()),
-            Condition::Down => Some(format!("has been down for at least {seconds} s")),
+            Condition::Down => Some(format!("is down: silent for at least {seconds:.1} s")),
             Condition::CutOff => Some("cannot be reached by its peers".into()),
             Condition::DiskHung => Some("has a disk that does not answer".into()),
             Condition::Stopping => Some("is shutting down".into()),

@@ -6,6 +6,8 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
+use crate::KeyHash;
+
 /// A key's hash with its bits reversed. In this order every partition is one unbroken range, so a
 /// position keeps its meaning when partitions split or merge.
 #[derive(
@@ -22,6 +24,11 @@ impl Position {
     /// The following position, if there is one.
     pub fn next(self) -> Option<Self> {
         self.0.checked_add(1).map(Self)
+    }
+
+    /// The hash of the keys at this position.
+    pub fn hash(self) -> KeyHash {
+        KeyHash(self.0.reverse_bits())
     }
 
     /// The branch that the trie takes at `depth`.
@@ -130,7 +137,6 @@ impl fmt::Debug for Partition {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::KeyHash;
 
     #[test]
     fn a_split_adds_a_bit_on_the_left() {

@@ -78,7 +78,7 @@ fn status_names_a_dead_brick_and_waits_for_its_return() {
     assert!(cluster.run("status").succeeds().text().contains("healthy"));
 
     cluster.kill([2]);
-    let problem = format!("Brick {} has been down", cluster.address(2));
+    let problem = format!("Brick {} is down", cluster.address(2));
     wait_until("status names the brick", || {
         cluster.run("status").text().contains(&problem)
     });

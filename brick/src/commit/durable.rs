@@ -133,7 +133,7 @@ pub fn carry_forward(old: &OldSegment, commit: &mut Participant, store: &mut Sto
             item,
         };
         held.hold.place = Place::new(store.log.append(&record), &item);
-        store.cache.relocate(from.at, held.hold.place.at);
+        store.cache.relocate(held.hash, from.at, held.hold.place.at);
     }
     // Every book goes along, even with no outcome: it tells "forgotten" from "never seen".
     for (group, mut book) in commit.ledger.export(None, |line| is_old(line.logged)) {

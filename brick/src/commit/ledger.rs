@@ -41,13 +41,27 @@ struct Book {
 }
 
 impl Book {
+    /// Searches back from the end in doubling steps, since the line wanted is nearly always recent.
     #[inline]
     fn place_of(&self, sequence: u64) -> Result<usize, usize> {
-        match self.lines.back() {
-            Some(last) if last.sequence < sequence => Err(self.lines.len()),
-            _ => self
-                .lines
-                .binary_search_by_key(&sequence, |line| line.sequence),
+        let (mut low, mut high, mut step) = (self.lines.len(), self.lines.len(), 1);
+        while low > 0 && self.lines[low - 1].sequence >= sequence {
+            (high, low, step) = (low - 1, low.saturating_sub(step), 2 * step);
+        }
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.lines[middle].sequence < sequence {
+                true => low = middle + 1,
+                false => high = middle,
+            }
+        }
+        match self
+            .lines
+            .get(low)
+            .is_some_and(|line| line.sequence == sequence)
+        {
+            true => Ok(low),
+            false => Err(low),
         }
     }
 
@@ -158,7 +172,10 @@ impl Ledger {
         match place {
             Ok(at) => book.lines[at] = line,
             Err(at) => {
-                book.lines.insert(at, line);
+                match at == book.lines.len() {
+                    true => book.lines.push_back(line),
+                    false => book.lines.insert(at, line),
+                }
                 self.lines += 1;
             }
         }
@@ -284,6 +301,21 @@ mod tests {
         ledger.set(&write(5), Fate::Refused, at(10));
         let mut is_late = |sequence| ledger.arrive(&write(sequence), sequence, at(0)).is_late;
         assert_eq!([3, 2, 5, 6].map(&mut is_late), [false, true, true, false]);
+    }
+
+    #[test]
+    fn every_line_is_found_in_a_book_of_any_length() {
+        let mut ledger = Ledger::default();
+        for length in 1..40 {
+            ledger.set(&write(2 * length), DONE, at(0));
+            let book = ledger.book(&write(0));
+            for sequence in 0..2 * length + 2 {
+                let expected = book
+                    .lines
+                    .binary_search_by_key(&sequence, |line| line.sequence);
+                assert_eq!(book.place_of(sequence), expected);
+            }
+        }
     }
 
     #[test]

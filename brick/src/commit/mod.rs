@@ -220,7 +220,7 @@ impl Participant {
             .value
             .filter(|_| proposal.replica.is_preferred_for(hash))
         {
-            store.cache.insert(place.at, value);
+            store.cache.insert(hash, place.at, value);
         }
         let ask_at = local.now + in_doubt::patience(place.value_bytes);
         let slot = self.undecided.insert(Write {
@@ -388,7 +388,7 @@ impl Participant {
             Fate::Committed { existed }
         } else {
             store.log.append(&Record::Refuse { write });
-            store.cache.remove(place.at);
+
             Fate::Refused
         };
         self.ledger.set(&write, fate, store.log.end());

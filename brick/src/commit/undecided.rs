@@ -137,6 +137,7 @@ pub struct HeldMut<'a> {
     pub tag: HoldRef,
     pub reference: WriteRef,
     pub key: &'a Key,
+    pub hash: KeyHash,
     pub link: Option<LinkId>,
     pub hold: &'a mut Hold,
 }
@@ -153,6 +154,7 @@ impl<'a> HeldMut<'a> {
             },
             reference: write.reference,
             key: &write.key,
+            hash: write.hash,
             link: write.link,
             hold,
         })

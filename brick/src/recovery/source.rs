@@ -173,14 +173,15 @@ impl Source {
         };
         let (mut wanted, mut bytes) = (Vec::new(), 0);
         for key in keys {
-            match local.store.tables.find(table, &key, index.hash(&key)) {
+            let hash = index.hash(&key);
+            match local.store.tables.find(table, &key, hash) {
                 Err(floor) => reply.absent.push((key, floor)),
                 Ok(_) if bytes >= self.page_bytes || self.reader.is_full() => {
                     reply.unserved.push(key)
                 }
                 Ok(place) => {
                     bytes += place.record_bytes();
-                    wanted.push(Wanted::new(key, place));
+                    wanted.push(Wanted::new(key, hash, place));
                 }
             }
         }

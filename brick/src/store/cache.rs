@@ -1,36 +1,51 @@
-//! The buffer cache: the most recently used values, by their place in the log.
+//! The buffer cache: one value for each of the most recently used keys.
+//!
+//! A value counts only if it is that of the record which the index names, so the cache never needs to
+//! hear of commits or aborts, and keys that collide only push each other out. A use sets a flag, and the
+//! value moves to the front when it is about to be evicted: moving it on every use cost a sixth of a
+//! read's time in cache misses.
 
 use std::hash::{BuildHasherDefault, Hasher};
 
+use dds_maps::KeyHash;
 use lru::LruCache;
 
 use super::record::LogPos;
 
 /// What an entry costs beyond its value: the list node, the table slot, and the allocator's share.
-const ENTRY_OVERHEAD_BYTES: usize = 96;
+const ENTRY_OVERHEAD_BYTES: usize = 112;
+/// One eviction spares at most this many values, which bounds its time.
+const MOST_REPRIEVES: usize = 64;
 
-/// Places differ in few, regular bits, so they need a hash that spreads each over the whole word.
+/// Hashes are seeded per table and random already, except for their lowest bits, which a brick's
+/// partitions have in common.
 #[derive(Default)]
-struct PlaceHasher(u64);
+struct Rotate(u64);
 
-impl Hasher for PlaceHasher {
+impl Hasher for Rotate {
     fn write(&mut self, bytes: &[u8]) {
         self.0 = xxhash_rust::xxh3::xxh3_64(bytes);
     }
 
     #[inline]
-    fn write_u64(&mut self, place: u64) {
-        let product = u128::from(place) * 0x9e37_79b9_7f4a_7c15;
-        self.0 = product as u64 ^ (product >> 64) as u64;
+    fn write_u64(&mut self, hash: u64) {
+        self.0 = hash.rotate_right(28);
     }
 
+    #[inline]
     fn finish(&self) -> u64 {
         self.0
     }
 }
 
+struct Cached {
+    at: LogPos,
+    was_used: bool,
+    value: Box<[u8]>,
+}
+
 pub struct Cache {
-    values: LruCache<LogPos, Box<[u8]>, BuildHasherDefault<PlaceHasher>>,
+    values: LruCache<KeyHash, Cached, BuildHasherDefault<Rotate>>,
     bytes: usize,
     limit_bytes: usize,
 }
@@ -44,47 +59,76 @@ impl Cache {
         }
     }
 
+    /// The value of the record at `at`, whose key has this hash.
     #[inline]
-    pub fn get(&mut self, at: LogPos) -> Option<&[u8]> {
-        self.values.get(&at).map(|value| &**value)
+    pub fn get(&mut self, hash: KeyHash, at: LogPos) -> Option<&[u8]> {
+        let cached = self.values.peek_mut(&hash).filter(|it| it.at == at)?;
+        cached.was_used = true;
+        Some(&cached.value)
     }
 
     /// Looks without counting it as a use, so that scans and copies do not push out the hot values.
-    pub fn peek(&self, at: LogPos) -> Option<&[u8]> {
-        self.values.peek(&at).map(|value| &**value)
+    pub fn peek(&self, hash: KeyHash, at: LogPos) -> Option<&[u8]> {
+        Some(&self.values.peek(&hash).filter(|it| it.at == at)?.value)
+    }
+
+    /// Whatever is cached under `hash`, current or not.
+    #[inline]
+    pub(super) fn any_value(&self, hash: KeyHash) -> &[u8] {
+        self.values.peek(&hash).map_or(&[], |it| &it.value)
     }
 
     #[inline]
-    pub fn insert(&mut self, at: LogPos, value: &[u8]) {
-        if value.len() + ENTRY_OVERHEAD_BYTES <= self.limit_bytes / 4 {
-            self.put(at, value.into());
+    pub fn insert(&mut self, hash: KeyHash, at: LogPos, value: &[u8]) {
+        let same_size = self
+            .values
+            .peek_mut(&hash)
+            .filter(|it| it.value.len() == value.len());
+        if let Some(cached) = same_size {
+            cached.value.copy_from_slice(value);
+            (cached.at, cached.was_used) = (at, true);
+            return;
         }
-    }
-
-    #[inline]
-    fn put(&mut self, at: LogPos, value: Box<[u8]>) {
-        self.bytes += value.len() + ENTRY_OVERHEAD_BYTES;
-        let mut evicted = self.values.put(at, value);
-        loop {
-            self.bytes -= evicted.map_or(0, |value| value.len() + ENTRY_OVERHEAD_BYTES);
-            if self.bytes <= self.limit_bytes {
-                return;
+        self.remove(hash);
+        let bytes = value.len() + ENTRY_OVERHEAD_BYTES;
+        if bytes > self.limit_bytes / 4 {
+            return;
+        }
+        let mut reprieves = 0..MOST_REPRIEVES;
+        while self.bytes + bytes > self.limit_bytes
+            && let Some((&oldest, cached)) = self.values.peek_lru()
+        {
+            match cached.was_used && reprieves.next().is_some() {
+                true => self
+                    .values
+                    .get_mut(&oldest)
+                    .into_iter()
+                    .for_each(|it| it.was_used = false),
+                false => self.remove(oldest),
             }
-            evicted = self.values.pop_lru().map(|(_, value)| value);
         }
+        self.bytes += bytes;
+        self.values.put(
+            hash,
+            Cached {
+                at,
+                was_used: false,
+                value: value.into(),
+            },
+        );
     }
 
-    #[inline]
-    pub fn remove(&mut self, at: LogPos) -> Option<Box<[u8]>> {
-        let value = self.values.pop(&at)?;
-        self.bytes -= value.len() + ENTRY_OVERHEAD_BYTES;
-        Some(value)
+    pub fn remove(&mut self, hash: KeyHash) {
+        if let Some(cached) = self.values.pop(&hash) {
+            self.bytes -= cached.value.len() + ENTRY_OVERHEAD_BYTES;
+        }
     }
 
     /// A record was copied to a new place.
-    pub fn relocate(&mut self, from: LogPos, to: LogPos) {
-        if let Some(value) = self.remove(from) {
-            self.put(to, value);
+    #[inline]
+    pub fn relocate(&mut self, hash: KeyHash, from: LogPos, to: LogPos) {
+        if let Some(cached) = self.values.peek_mut(&hash).filter(|it| it.at == from) {
+            cached.at = to;
         }
     }
 }
@@ -93,15 +137,30 @@ impl Cache {
 mod tests {
     use super::*;
 
+    fn at(offset: u64) -> LogPos {
+        LogPos::new(1, offset as u32)
+    }
+
     #[test]
     fn the_least_recently_used_value_makes_room() {
         let mut cache = Cache::new(4 * (4 + ENTRY_OVERHEAD_BYTES));
-        let at = |offset| LogPos::new(1, offset);
-        (0..4).for_each(|offset| cache.insert(at(offset), b"four"));
-        cache.get(at(0));
-        cache.insert(at(4), b"four");
-        cache.insert(at(5), b"too large");
-        let cached = (0..6).filter(|&offset| cache.peek(at(offset)).is_some());
+        (0..4).for_each(|key| cache.insert(KeyHash(key), at(key), b"four"));
+        cache.get(KeyHash(0), at(0));
+        cache.insert(KeyHash(4), at(4), b"four");
+        cache.insert(KeyHash(5), at(5), b"too large");
+        let cached = (0..6).filter(|&key| cache.peek(KeyHash(key), at(key)).is_some());
         assert_eq!(cached.collect::<Vec<_>>(), [0, 2, 3, 4]);
+    }
+
+    #[test]
+    fn a_value_is_served_only_for_its_own_record() {
+        let (mut cache, key) = (Cache::new(1 << 20), KeyHash(1));
+        cache.insert(key, at(1), b"old");
+        cache.insert(key, at(2), b"new");
+        assert_eq!(cache.get(key, at(1)), None);
+        cache.relocate(key, at(1), at(3));
+        assert_eq!(cache.get(key, at(3)), None);
+        cache.relocate(key, at(2), at(4));
+        assert_eq!(cache.get(key, at(4)), Some(&b"new"[..]));
     }
 }

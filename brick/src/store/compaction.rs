@@ -12,6 +12,7 @@ use super::index::{Kind, Place};
 use super::log::Log;
 use super::record::{Content, FIRST_OFFSET, Item, LogPos, Record, SegmentHeader};
 use super::tables::Tables;
+use super::warm::{WARM_BATCH, warm};
 use crate::disk::{Disk, DiskJob, DiskOp, Owner};
 
 /// How much of a segment one turn looks at.
@@ -201,22 +202,32 @@ impl Compactor {
         };
         let mut mover = Mover { log, tables, cache };
         let (start, generation) = (*offset, segment.generation());
-        let is_finished = loop {
-            if *offset - start >= STEP_BYTES {
-                break false;
-            }
-            match segment.header.record_at(&segment.bytes, *offset) {
-                Some((Record::Seal { .. }, _)) => break true,
-                Some((Record::End, _)) | None => {
-                    mover.salvage(segment);
-                    break true;
+        let (mut batch, mut is_finished) = (Vec::with_capacity(WARM_BATCH), false);
+        while !is_finished && *offset - start < STEP_BYTES {
+            let mut is_damaged = false;
+            while !is_finished && batch.len() < WARM_BATCH && *offset - start < STEP_BYTES {
+                match segment.header.record_at(&segment.bytes, *offset) {
+                    Some((Record::Seal { .. }, _)) => is_finished = true,
+                    Some((Record::End, _)) | None => (is_finished, is_damaged) = (true, true),
+                    Some((record, bytes)) => {
+                        let is_entry = matches!(record, Record::Entry { .. });
+                        let at = LogPos::new(generation, *offset);
+                        batch.extend(record.item().map(|item| (item, at, is_entry)));
+                        *offset += bytes;
+                    }
                 }
-                Some((record, bytes)) => {
-                    mover.move_if_live(&record, LogPos::new(generation, *offset));
-                    *offset += bytes;
-                }
             }
-        };
+            let keys = batch
+                .iter()
+                .map(|&((table, item), ..)| (table, item.key, false));
+            warm(mover.tables, mover.cache, keys);
+            for (item, at, is_entry) in batch.drain(..) {
+                mover.move_if_live(item, at, is_entry);
+            }
+            if is_damaged {
+                mover.salvage(segment);
+            }
+        }
         let capacity = mover.log.segment(generation).map_or(0, |it| it.capacity);
         let passed = if is_finished { capacity } else { *offset }.saturating_sub(start);
         self.credit = (self.credit + i64::from(passed) / PACE).min(i64::from(capacity) / PACE);
@@ -240,10 +251,7 @@ struct Mover<'a> {
 
 impl Mover<'_> {
     #[inline]
-    fn move_if_live(&mut self, record: &Record<'_>, at: LogPos) {
-        let Some((id, item)) = record.item() else {
-            return;
-        };
+    fn move_if_live(&mut self, (id, item): (TableId, Item<'_>), at: LogPos, is_entry: bool) {
         let Some(table) = self.tables.get_mut(id) else {
             return;
         };
@@ -257,7 +265,7 @@ impl Mover<'_> {
         }
         // A prepare took effect only at its commit marker, and the old value may have been copied in
         // between. So only an entry is sure to have no older value behind it.
-        if item.content == Content::Removed && matches!(record, Record::Entry { .. }) {
+        if item.content == Content::Removed && is_entry {
             table.index.remove(item.key, hash);
             table.raise_floor(item.version);
         } else {
@@ -272,7 +280,7 @@ impl Mover<'_> {
         };
         let place = Place::new(self.log.append(&Record::Entry { table, item }), &item);
         self.tables.apply(table, item.key, hash, place);
-        self.cache.relocate(from, place.at);
+        self.cache.relocate(hash, from, place.at);
     }
 
     /// After damage the records cannot be walked, but the index knows where the live ones are.

@@ -65,7 +65,7 @@ pub struct Entry {
 /// Entries lie densely and the hash table holds only their numbers, since its empty slots would
 /// otherwise double the memory.
 #[derive(Default)]
-struct Bucket {
+pub struct Bucket {
     entries: Vec<Entry>,
     slots: HashTable<u32>,
 }
@@ -84,6 +84,13 @@ impl Bucket {
             slots.insert_unique(hash_of(&at), at, hash_of);
         }
         Self { entries, slots }
+    }
+
+    /// The entry that a key with this hash most likely has, found without reading any entry.
+    #[inline]
+    pub fn likely_entry(&self, hash: KeyHash) -> Option<&Entry> {
+        self.entries
+            .get(*self.slots.find(slot_hash(hash), |_| true)? as usize)
     }
 
     #[inline]
@@ -148,8 +155,13 @@ impl Index {
     }
 
     #[inline]
+    pub fn bucket_of(&self, hash: KeyHash) -> &Bucket {
+        &self.buckets[self.bucket_at(hash.position())]
+    }
+
+    #[inline]
     pub fn get(&self, key: &[u8], hash: KeyHash) -> Option<&Place> {
-        let bucket = &self.buckets[self.bucket_at(hash.position())];
+        let bucket = self.bucket_of(hash);
         bucket.find(key, hash).map(|at| &bucket.entries[at].place)
     }
 

@@ -12,6 +12,7 @@ mod record;
 mod replay;
 mod spares;
 mod tables;
+mod warm;
 
 use dds_maps::{GroupId, KeyHash, Moment, TableId, Version};
 use dds_wire::message::Decline;
@@ -26,6 +27,7 @@ pub use self::reader::{Gathered, Reader, Wanted};
 pub use self::record::{Content, Item, LogPos, Record, Remembered, WriteRef};
 pub use self::replay::{LogBounds, replay};
 pub use self::tables::Tables;
+pub use self::warm::{WARM_BATCH, warm};
 use crate::Config;
 use crate::disk::Disk;
 
@@ -110,8 +112,9 @@ impl Store {
     /// Makes a record that is in the log the committed state of `key`.
     #[inline]
     pub fn apply(&mut self, table: TableId, key: &[u8], hash: KeyHash, place: Place) {
-        if let Some(old) = self.tables.apply(table, key, hash, place) {
-            self.cache.remove(old.at);
+        self.tables.apply(table, key, hash, place);
+        if !place.is_present() {
+            self.cache.remove(hash);
         }
     }
 

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use dds_maps::{IdMap, Key, TableId};
+use dds_maps::{IdMap, Key, KeyHash, TableId};
 use slab::Slab;
 
 use super::Store;
@@ -24,15 +24,21 @@ const MAX_JOBS: usize = 16;
 /// One record of a request.
 pub struct Wanted {
     pub key: Key,
+    pub hash: KeyHash,
     pub place: Place,
     /// Ends with the value, once that is there.
     bytes: Option<Vec<u8>>,
 }
 
 impl Wanted {
-    pub fn new(key: Key, place: Place) -> Self {
+    pub fn new(key: Key, hash: KeyHash, place: Place) -> Self {
         let bytes = None;
-        Self { key, place, bytes }
+        Self {
+            key,
+            hash,
+            place,
+            bytes,
+        }
     }
 
     /// What was found. A value that could not be read is [`Content::Lost`].
@@ -95,7 +101,10 @@ impl<P> Reader<P> {
         let (request, queued) = (self.requests.vacant_key(), self.queue.len());
         for (number, record) in records.iter_mut().enumerate() {
             if record.place.kind == Kind::Value {
-                record.bytes = store.cache.peek(record.place.at).map(<[u8]>::to_vec);
+                record.bytes = store
+                    .cache
+                    .peek(record.hash, record.place.at)
+                    .map(<[u8]>::to_vec);
                 self.queue
                     .extend(record.bytes.is_none().then_some((request, number)));
             }

@@ -90,10 +90,12 @@ impl Tables {
         }
     }
 
-    /// Makes `place` the state of `key`, and gives the state before.
+    /// Makes `place` the state of `key`.
     #[inline]
-    pub fn apply(&mut self, id: TableId, key: &[u8], hash: KeyHash, place: Place) -> Option<Place> {
-        let table = self.tables.get_mut(&id)?;
+    pub fn apply(&mut self, id: TableId, key: &[u8], hash: KeyHash, place: Place) {
+        let Some(table) = self.tables.get_mut(&id) else {
+            return;
+        };
         let old = table.index.set(key, hash, place);
         if old.is_some_and(|old| old.kind == Kind::Lost) {
             self.lost.remove(&(id, key.into()));
@@ -103,7 +105,6 @@ impl Tables {
             Kind::Removed => table.highest_removed = table.highest_removed.max(place.version),
             Kind::Lost => drop(self.lost.insert((id, key.into()))),
         }
-        old
     }
 
     /// Forgets the keys of a partition. Says whether there were any.

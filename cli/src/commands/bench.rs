@@ -50,9 +50,9 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
         depth: args.depth,
         seconds: args.seconds,
     };
-    // A wrong address or name fails here, within --timeout and as in any other command.
+    // A wrong address or name fails here, as in any other command.
     cluster.open(&args.table)?;
-    let report = measure(&cluster.bricks, &args.table, options)?;
+    let report = measure(cluster, &args.table, options)?;
     print_and_go_on(&match args.json {
         true => format!("{}\n", serde_json::json!(report)),
         false => to_text(&report),
@@ -66,10 +66,10 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     }
 }
 
-fn measure(bricks: &str, table: &str, options: Options) -> Outcome<Report> {
+fn measure(cluster: &Cluster, table: &str, options: Options) -> Outcome<Report> {
     let bar = progress_bar(100, "{msg:9} [{bar:40}] {pos}%");
     let mut has_written = false;
-    let report = load::run(bricks, table, options, &mut |progress| {
+    let report = load::run(cluster.config(), table, options, &mut |progress| {
         let (phase, share) = match progress {
             Progress::Loading(keys) => ("loading", keys as f64 / options.keys as f64),
             Progress::Running(time) => ("measuring", time.as_secs_f64() / options.seconds),

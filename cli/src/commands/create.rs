@@ -2,7 +2,6 @@
 
 use ddslib::TableOptions;
 
-use super::tables::durability_name;
 use crate::cluster::Cluster;
 use crate::failure::Outcome;
 use crate::output::note;
@@ -53,7 +52,7 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
         "Created table {:?}: {}, {} durability.",
         table.name(),
         counted(table.replicas().into(), "replica"),
-        durability_name(&table),
+        table.durability(),
     ));
     Ok(())
 }

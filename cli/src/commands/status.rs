@@ -114,7 +114,7 @@ fn to_text(status: &Status) -> String {
         [
             table.name().into(),
             table.replicas().to_string(),
-            tables::durability_name(table).into(),
+            table.durability().to_string(),
             format!("{whole} of {} at full strength", partitions.len()),
         ]
     });

@@ -1,6 +1,6 @@
 //! `dds tables`.
 
-use ddslib::{Durability, Table};
+use ddslib::Table;
 use serde_json::{Value, json};
 
 use crate::cluster::Cluster;
@@ -29,7 +29,7 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
             table.name().into(),
             table.replicas().to_string(),
             table.min_copies().to_string(),
-            durability_name(table).into(),
+            table.durability().to_string(),
         ]
     });
     let header = ["TABLE", "REPLICAS", "MIN-COPIES", "DURABILITY"];
@@ -41,14 +41,6 @@ pub fn to_json(table: &Table) -> Value {
         "name": table.name(),
         "replicas": table.replicas(),
         "min_copies": table.min_copies(),
-        "durability": durability_name(table),
+        "durability": table.durability().to_string(),
     })
-}
-
-pub fn durability_name(table: &Table) -> &'static str {
-    match table.durability() {
-        Durability::Sync => "sync",
-        Durability::Buffered => "buffered",
-        _ => "other",
-    }
 }

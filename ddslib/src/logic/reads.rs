@@ -157,7 +157,7 @@ impl Reads {
     ) {
         let hash = match &target {
             Target::Key(key) => KeyHash::of(key, table.seed),
-            Target::Page(from) => KeyHash(from.0.reverse_bits()),
+            Target::Page(from) => from.hash(),
         };
         let entry = self.0.vacant_entry();
         let tag = cluster.new_tag(entry.key());

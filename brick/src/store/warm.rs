@@ -1,0 +1,53 @@
+//! Brings what a batch of keys will need into the processor's caches.
+//!
+//! A lookup is a chain of cache misses, each waiting for the last. Taking one link of many chains in a
+//! tight loop lets the processor wait for them all at once. Nothing here has any other effect.
+
+use std::hint::black_box;
+
+use dds_maps::{KeyHash, TableId};
+use smallvec::SmallVec;
+
+use super::cache::Cache;
+use super::tables::Tables;
+
+/// Enough to overlap the misses, and few enough that the first is still cached after the last.
+pub const WARM_BATCH: usize = 64;
+const LINE_BYTES: usize = 64;
+/// Beyond this, the processor's own prefetching has caught on.
+const WARMED_VALUE_BYTES: usize = 256;
+
+/// Warms the index for `keys`, and the cache for those that come with `true`.
+pub fn warm<'a>(
+    tables: &Tables,
+    cache: &Cache,
+    keys: impl Iterator<Item = (TableId, &'a [u8], bool)>,
+) {
+    let mut buckets = SmallVec::<[_; WARM_BATCH]>::new();
+    let mut cached = SmallVec::<[KeyHash; WARM_BATCH]>::new();
+    for (table, key, is_cached) in keys {
+        if let Some(table) = tables.get(table) {
+            let hash = table.index.hash(key);
+            buckets.push((table.index.bucket_of(hash), hash));
+            cached.extend(is_cached.then_some(hash));
+        }
+    }
+    if buckets.len() < 2 {
+        return;
+    }
+    let entries = buckets
+        .iter()
+        .filter_map(|&(bucket, hash)| bucket.likely_entry(hash));
+    let entries: SmallVec<[_; WARM_BATCH]> = entries.collect();
+    let values: SmallVec<[_; WARM_BATCH]> = cached.iter().map(|&it| cache.any_value(it)).collect();
+    let mut sum = 0;
+    for entry in entries {
+        sum ^= entry.key.len() as u64 ^ entry.place.version.0 ^ u64::from(entry.place.value_bytes);
+    }
+    for value in values {
+        let value = &value[..value.len().min(WARMED_VALUE_BYTES)];
+        let lines = value.iter().step_by(LINE_BYTES).chain(value.last());
+        sum ^= lines.map(|&byte| u64::from(byte)).sum::<u64>();
+    }
+    black_box(sum);
+}
