@@ -129,9 +129,9 @@ pub fn recovery(scale: Scale) -> Result<(), Failure> {
     let table = loaded_table(&cluster, ("t", options), (keys, VALUE_SIZE))?;
     let callers = Callers::start(&cluster.addresses(), &table, crowd(keys))?;
     let members = |status: &Status| status.tables[0].partitions[0].members.len();
-    println!("| Joiner | Start to member, ms (median / worst) | Reads, ms | Writes, ms |");
+    println!("| Joiner | Phase | Takes, ms (median / worst) | Reads, ms | Writes, ms |");
     for (joiner, is_blank) in [("blank", true), ("returning", false)] {
-        let (mut felt, mut spans) = (Vec::new(), Vec::new());
+        let mut phases = ["start", "copy"].map(|name| (name, Vec::new(), Vec::new()));
         for _ in 0..runs {
             let victim = victim(&cluster, &cluster.settle()?, false)?;
             cluster.signal(victim, Signal::KILL)?;
@@ -141,14 +141,24 @@ pub fn recovery(scale: Scale) -> Result<(), Failure> {
             }
             sleep(WARM_UP);
             callers.take()?;
+            let [(_, start_spans, start_felt), (_, copy_spans, copy_felt)] = &mut phases;
             let began = Instant::now();
             cluster.restart(victim)?;
+            let ready = Instant::now();
+            start_spans.push(ready - began);
+            start_felt.push(callers.take()?);
             cluster.wait_until(|status| members(status) == 3)?;
-            spans.push(began.elapsed());
+            copy_spans.push(ready.elapsed());
             sleep(WARM_UP);
-            felt.push(callers.take()?);
+            copy_felt.push(callers.take()?);
         }
-        println!("| {joiner} | {} | {} |", spread(spans), columns(&felt)?);
+        for (phase, spans, felt) in phases {
+            println!(
+                "| {joiner} | {phase} | {} | {} |",
+                spread(spans),
+                columns(&felt)?
+            );
+        }
     }
     Ok(())
 }

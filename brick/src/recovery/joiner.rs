@@ -6,9 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use dds_maps::{
-    BrickId, BrickInfo, Epoch, GroupId, GroupRef, Joiner, Key, Moment, Position, Version,
-};
+use dds_maps::{BrickId, BrickInfo, Epoch, GroupId, GroupRef, Joiner, Key, Moment, Position};
 use dds_wire::LinkId;
 
 use super::digest;
@@ -99,32 +97,52 @@ impl Pull {
         self.awaited += 1;
     }
 
-    /// Removes what the source lacks, and notes what we lack.
-    fn reconcile(&mut self, listing: Listing, local: &mut Local) {
+    /// Removes what the source lacks, and notes what we lack. `listings` ascend.
+    fn reconcile(&mut self, listings: Vec<Listing>, local: &mut Local) {
         let group = self.session.group;
-        let Some(table) = local.store.tables.get(group.table) else {
+        let (Some(table), Some(first), Some(last)) = (
+            local.store.tables.get(group.table),
+            listings.first(),
+            listings.last(),
+        ) else {
             return;
         };
-        let last = listing.through.min(group.partition.last());
-        let mut mine = BTreeMap::<Key, Version>::new();
-        let mut from = Some(listing.from.max(group.partition.first()));
+        let (mut mine, last) = (Vec::new(), last.through.min(group.partition.last()));
+        let mut from = Some(first.from.max(group.partition.first()));
         while let Some(position) = from.filter(|&from| from <= last) {
             let (run, through) = table.index.run(position, last);
-            mine.extend(run.iter().map(|(_, it)| (it.key.clone(), it.place.version)));
+            mine.extend(run);
             from = through.next();
         }
-        let differing = listing
-            .keys
-            .into_iter()
-            .filter(|(key, it)| mine.remove(key) != Some(*it));
-        self.to_fetch.extend(differing.map(|(key, _)| key));
-        for (ref key, version) in mine {
+        let mut surplus = Vec::new();
+        for Listing {
+            from,
+            through,
+            keys,
+        } in listings
+        {
+            let listed = mine[mine.partition_point(|it| it.0 < from)..].iter();
+            let listed = listed.take_while(|it| it.0 <= through);
+            let mut listed: BTreeMap<_, _> =
+                listed.map(|(_, it)| (&it.key, it.place.version)).collect();
+            let differing = keys
+                .into_iter()
+                .filter(|(key, it)| listed.remove(key) != Some(*it));
+            self.to_fetch.extend(differing.map(|(key, _)| key));
+            surplus.extend(
+                listed
+                    .into_iter()
+                    .map(|(key, version)| (key.clone(), version)),
+            );
+        }
+        for (ref key, version) in surplus {
+            let content = Content::Removed;
             local.store.install(
                 group.table,
                 Item {
                     key,
                     version,
-                    content: Content::Removed,
+                    content,
                 },
             );
         }
@@ -288,9 +306,7 @@ impl Joins {
         }
         let next = progress.compared_through.and_then(Position::next);
         pull.cursor = next.filter(|&next| session.group.partition.contains(next));
-        for listing in progress.listings {
-            pull.reconcile(listing, local);
-        }
+        pull.reconcile(progress.listings, local);
         pull.to_fetch.extend(progress.changed);
         (pull.is_close, pull.handover) = (progress.is_close, progress.handover);
     }

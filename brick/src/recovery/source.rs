@@ -10,7 +10,7 @@ use crate::commit::{Fate, Participant};
 use crate::disk::{DiskJob, Owner};
 use crate::local::Local;
 use crate::peer::{Advance, Fetched, Handover, Listing, PeerMessage, Progress, Session, Slice};
-use crate::store::{Content, Entry, Item, Reader, Wanted};
+use crate::store::{Content, Entry, Item, Reader, WARM_BATCH, Wanted, warm};
 
 struct Reply {
     link: LinkId,
@@ -172,7 +172,14 @@ impl Source {
             unserved: Vec::new(),
         };
         let (mut wanted, mut bytes) = (Vec::new(), 0);
-        for key in keys {
+        for (number, key) in keys.iter().cloned().enumerate() {
+            if number % WARM_BATCH == 0 && bytes < self.page_bytes {
+                let batch = keys[number..]
+                    .iter()
+                    .take(WARM_BATCH)
+                    .map(|key| (table, &**key, true));
+                warm(&local.store.tables, &local.store.cache, batch);
+            }
             let hash = index.hash(&key);
             match local.store.tables.find(table, &key, hash) {
                 Err(floor) => reply.absent.push((key, floor)),

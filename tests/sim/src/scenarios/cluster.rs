@@ -186,3 +186,16 @@ pub fn a_client_refuses_seeds_of_two_clusters(it: &mut Stage<'_>) {
     let reply = it.call(client, Op::Admin(Request::tables()));
     assert!(matches!(reply, Err(Error::Invalid(_))), "{reply:?}");
 }
+
+pub fn reads_go_on_when_the_leader_is_killed(it: &mut Stage<'_>) {
+    it.group::<3>();
+    it.run(SECOND);
+    let leader = it.leader().expect("the cluster has settled");
+    it.kill(leader);
+    for _ in 0..100 {
+        let asked = it.now();
+        it.get(0);
+        assert!(it.now() - asked < 50 * MS);
+        it.run(10 * MS);
+    }
+}

@@ -241,3 +241,77 @@ pub fn a_removed_key_stays_gone_and_its_version_grows(it: &mut Stage<'_>) {
     it.try_put(late, 0, 0).expect("the put succeeds");
     assert!(it.get(0).is_some_and(|(_, new)| new > version));
 }
+
+pub fn a_lost_segment_header_is_not_taken_for_a_tail(it: &mut Stage<'_>) {
+    let [a, _] = it.group();
+    // Into the second segment, and not so far that compaction begins.
+    (0..6).for_each(|key| drop(it.try_put(0, key, 1500).expect("the put succeeds")));
+    it.put(7);
+    let (id, _) = it.get(7).expect("it was put");
+    it.run(SECOND);
+    it.kill(a);
+    it.machines[a]
+        .drive
+        .lose_header_before(&Value { id, padding: 0 }.bytes());
+    it.recover();
+    assert_eq!(it.observer.count(Mark::Damage), 1);
+}
+
+pub fn damage_that_reads_again_brings_no_key_back(it: &mut Stage<'_>) {
+    let [a, _] = it.group();
+    it.put(1);
+    let (id, _) = it.get(1).expect("it was put");
+    it.run(SECOND);
+    it.kill(a);
+    assert!(
+        it.machines[a]
+            .drive
+            .rot_bytes(&Value { id, padding: 0 }.bytes())
+    );
+    it.await_membership(a, false);
+    it.remove(1);
+    // With no room for a new segment, the damaged one stays in the log.
+    it.machines[a].drive.limit(Some(0));
+    it.start(a);
+    it.kill(a);
+    it.machines[a].drive.undo_rot();
+    it.start(a);
+    let info = it.brick(a).info();
+    assert_eq!(info.doubts.damage, info.run);
+    it.recover();
+    assert_eq!(it.get(1), None);
+}
+
+pub fn a_joiner_without_room_keeps_its_reserve(it: &mut Stage<'_>) {
+    let [a, ..] = it.group::<3>();
+    it.shut_down(a);
+    it.fill(6000);
+    it.machines[a].drive.limit(Some(100 << 10));
+    it.start(a);
+    it.run(2 * SECOND);
+    assert!(it.brick(a).is_disk_full());
+    it.run(SECOND);
+    assert!(!it.is_member(a));
+    // Only a brick whose log still has room can sync it and end in good order.
+    it.shut_down(a);
+    assert_eq!(it.machines[a].fatal, None);
+}
+
+pub fn compaction_rests_while_writes_are_held(it: &mut Stage<'_>) {
+    it.use_long_eras();
+    let [a, b] = it.group();
+    (0..it.machines.len())
+        .filter(|&it| it != a && it != b)
+        .for_each(|other| it.kill(other));
+    it.hang_disk(b, true);
+    for key in 0..KEYS {
+        it.begin_put(0, key, 1500);
+        it.run(5 * MS);
+    }
+    it.run(2 * SECOND);
+    let before = it.machines[a].drive.log_bytes;
+    it.run(SECOND);
+    let held = it.brick(a).undecided();
+    assert!(held > 20, "only {held} writes are held");
+    assert_eq!(it.machines[a].drive.log_bytes, before);
+}

@@ -140,6 +140,23 @@ impl Drive {
         !found.is_empty()
     }
 
+    /// Makes the rotten bytes read well again, as after a passing fault of the disk.
+    pub fn undo_rot(&mut self) {
+        for (id, offset) in self.rot.clone() {
+            self.flip(id, offset);
+        }
+        self.rot.clear();
+    }
+
+    /// Blanks the first block of each log file that holds `needle`, and so both copies of its header.
+    pub fn lose_header_before(&mut self, needle: &[u8]) {
+        for file in self.files.values_mut() {
+            if file.bytes.windows(needle.len()).any(|it| it == needle) {
+                file.bytes[..2 * SECTOR].fill(0);
+            }
+        }
+    }
+
     /// Flips a bit in one copy of a document whose other copy is sound.
     pub fn rot_twin(&mut self, rng: &mut Rng) {
         let Some(&id @ FileId::Twin(document, copy)) = rng.choice(self.files.keys()) else {
