@@ -303,10 +303,10 @@ pub fn compaction_rests_while_writes_are_held(it: &mut Stage<'_>) {
     (0..it.machines.len())
         .filter(|&it| it != a && it != b)
         .for_each(|other| it.kill(other));
-    it.hang_disk(b, true);
+    it.pause(Brick(b));
     for key in 0..KEYS {
         it.begin_put(0, key, 1500);
-        it.run(5 * MS);
+        it.run(3 * MS);
     }
     it.run(2 * SECOND);
     let before = it.machines[a].drive.log_bytes;
