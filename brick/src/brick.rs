@@ -84,7 +84,7 @@ impl Brick {
             awake: Moment(0),
         };
         for brick in maps.active().bricks() {
-            net.peers.learn(&brick.into(), &mut net.links);
+            net.peers.confirm(&brick.into(), &mut net.links);
         }
         let tuning = &config.tuning;
         let mut brick = Self {
@@ -222,7 +222,7 @@ impl Brick {
             Owner::Spares => local.store.log.spares.on_done(result, now),
             Owner::Reads => stages.reads.on_disk_done(job, result.is_ok(), local),
             Owner::Copies => stages.source.on_disk_done(job, result.is_ok(), local),
-            Owner::Compactor => local.store.compactor.on_read(job, result.is_ok()),
+            Owner::Compactor => local.store.compactor.on_read(job, result, now),
             Owner::Twin(Document::Identity) => self.identity.twin.on_done(result, now)?,
             Owner::Twin(Document::Raft) => stages.authority.on_disk_done(result, now)?,
             Owner::Twin(Document::Maps) => {

@@ -54,8 +54,8 @@ pub fn routes(map: &ClusterMap, table: &TableMap, from: Position) -> Routes {
 impl Local {
     /// Takes in committed maps. The addresses in them are of use before they are on disk.
     pub fn learn_maps(&mut self, update: MapUpdate) {
-        for (_, brick) in &update.bricks {
-            self.net.peers.learn(&brick.into(), &mut self.net.links);
+        for brick in update.bricks.iter().map(|it| &it.info) {
+            self.net.peers.confirm(&brick.into(), &mut self.net.links);
         }
         self.maps.offer(update);
     }

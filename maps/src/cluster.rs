@@ -57,6 +57,17 @@ pub struct BrickInfo {
     pub voter: VoterId,
 }
 
+/// A brick's entry in the maps.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Registration {
+    /// When its first run was admitted.
+    pub joined: Epoch,
+    /// When its latest was.
+    pub changed: Epoch,
+    /// What that run says of itself.
+    pub info: BrickInfo,
+}
+
 /// Where the forgetting of outcomes stands (R11).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Eras {
@@ -96,8 +107,8 @@ pub struct MapUpdate {
     pub eras: Eras,
     /// See [`ClusterMap::lease_millis`].
     pub lease_millis: u32,
-    /// New or changed bricks, each with the epoch of its change.
-    pub bricks: Vec<(Epoch, BrickInfo)>,
+    /// New or changed bricks.
+    pub bricks: Vec<Registration>,
     /// New or changed tables.
     pub tables: Vec<TableInfo>,
     /// New or changed groups.
@@ -123,7 +134,7 @@ pub struct ClusterMap {
     pub eras: Eras,
     /// No read lease that is still running is longer.
     pub lease_millis: u32,
-    bricks: BTreeMap<BrickId, (Epoch, BrickInfo)>,
+    bricks: BTreeMap<BrickId, Registration>,
     tables: BTreeMap<TableId, TableMap>,
     last_removal: Epoch,
 }
@@ -131,12 +142,32 @@ pub struct ClusterMap {
 impl ClusterMap {
     /// All bricks, by id.
     pub fn bricks(&self) -> impl ExactSizeIterator<Item = &BrickInfo> {
-        self.bricks.values().map(|(_, brick)| brick)
+        self.bricks.values().map(|it| &it.info)
     }
 
     /// One brick.
     pub fn brick(&self, id: BrickId) -> Option<&BrickInfo> {
-        self.bricks.get(&id).map(|(_, brick)| brick)
+        self.bricks.get(&id).map(|it| &it.info)
+    }
+
+    /// The bricks that first joined at the address of `id`, after its latest start.
+    pub fn successors(&self, id: BrickId) -> impl Iterator<Item = BrickId> {
+        let old = self.bricks.get(&id);
+        let succeeds = move |new: &&Registration| {
+            old.is_some_and(|old| new.joined > old.changed && new.info.address == old.info.address)
+        };
+        self.bricks.values().filter(succeeds).map(|new| new.info.id)
+    }
+
+    /// The entry that admits a run of a brick in the next epoch.
+    pub fn registration(&self, info: BrickInfo) -> Registration {
+        let changed = self.epoch.next();
+        let joined = self.bricks.get(&info.id).map_or(changed, |it| it.joined);
+        Registration {
+            joined,
+            changed,
+            info,
+        }
     }
 
     /// All tables, oldest first.
@@ -208,7 +239,7 @@ impl ClusterMap {
 
     /// What a holder of the maps at `base` lacks. From epoch zero that is everything.
     pub fn since(&self, base: Epoch) -> MapUpdate {
-        let bricks = self.bricks.values().filter(|(changed, _)| *changed > base);
+        let bricks = self.bricks.values().filter(|it| it.changed > base);
         let tables = self.tables().map(|table| &table.info);
         let groups = self.groups().filter(|(_, _, group)| group.epoch > base);
         MapUpdate {
@@ -246,7 +277,7 @@ impl ClusterMap {
             self.last_removal = epoch;
         }
         for entry in update.bricks {
-            self.bricks.insert(entry.1.id, entry);
+            self.bricks.insert(entry.info.id, entry);
         }
         for info in update.tables {
             let old = self.tables.remove(&info.id);
@@ -312,6 +343,25 @@ mod tests {
                 prop_assert_eq!(&old, &map);
             }
         }
+    }
+
+    #[test]
+    fn only_a_new_brick_succeeds_another_at_its_address() {
+        let mut map = ClusterMap::default();
+        for (id, address) in [(1, "a:1"), (2, "b:1"), (3, "c:1"), (1, "b:1"), (4, "c:1")] {
+            let mut update = map.next_update();
+            update.bricks.push(map.registration(BrickInfo {
+                id: BrickId(id),
+                address: address.into(),
+                run: Run(update.epoch.0),
+                nonce: 0,
+                doubts: Doubts::default(),
+                voter: VoterId(id),
+            }));
+            map.apply(update);
+        }
+        assert_eq!(map.successors(BrickId(2)).count(), 0);
+        assert!(map.successors(BrickId(3)).eq([BrickId(4)]));
     }
 
     #[test]

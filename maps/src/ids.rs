@@ -120,3 +120,17 @@ pub struct WriteId {
     /// Grows with every attempt of that coordinator.
     pub sequence: u64,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_highest_version_soon_has_a_successor() {
+        let wildest = Version(Version::MAX_WALL_TICKS << Version::RANDOM_BITS);
+        let highest = Version::ceiling(1_800_000_000_000_000);
+        let next_tick = Version(highest.0 + (2 << Version::RANDOM_BITS));
+        assert!(wildest < highest && next_tick <= Version::ceiling(1_800_000_000_000_002));
+        assert!(highest < Version::ceiling(u64::MAX));
+    }
+}

@@ -19,7 +19,7 @@ mod tally;
 mod time;
 mod trie;
 
-pub use cluster::{BrickInfo, ClusterMap, Doubts, Eras, MapUpdate, TableMap};
+pub use cluster::{BrickInfo, ClusterMap, Doubts, Eras, MapUpdate, Registration, TableMap};
 pub use group::{Group, GroupId, GroupRef, Joiner, Member};
 pub use ids::{
     BrickId, ClusterId, CoordinatorId, Epoch, Era, IdMap, Run, TableId, Version, VoterId, WriteId,

@@ -54,7 +54,12 @@ impl Line {
 }
 
 struct Peer {
+    /// The one being dialed.
     contact: Contact,
+    /// What the maps say, and a later run that they do not name. That may be the brick after a move,
+    /// or a copy that was turned away, so the two are dialed in turn until one answers.
+    confirmed: Option<Contact>,
+    claimed: Option<Contact>,
     line: Line,
     open: bool,
     wait: Option<Wait>,
@@ -70,6 +75,15 @@ struct Wait {
 }
 
 impl Peer {
+    fn switch_to(&mut self, contact: &Contact, links: &mut Links) {
+        if let Some(link) = self.line.link {
+            links.close(link, CloseReason::Policy("the brick has restarted"));
+        }
+        self.contact = contact.clone();
+        self.line = Line::new(contact.address.clone());
+        self.open = false;
+    }
+
     fn wait(&mut self, links: &Links, now: Moment) {
         let wait = self.wait.get_or_insert_with(|| Wait {
             since: now,
@@ -96,21 +110,40 @@ impl Peers {
         }
     }
 
-    /// Notes where a brick is, unless something newer is known.
-    pub fn learn(&mut self, contact: &Contact, links: &mut Links) {
-        let peer = self.peers.entry(contact.id).or_insert_with(|| Peer {
+    fn peer(&mut self, contact: &Contact) -> &mut Peer {
+        self.peers.entry(contact.id).or_insert_with(|| Peer {
             contact: contact.clone(),
+            confirmed: None,
+            claimed: None,
             line: Line::new(contact.address.clone()),
             open: false,
             wait: None,
-        });
-        if contact.run > peer.contact.run {
-            if let Some(link) = peer.line.link {
-                links.close(link, CloseReason::Policy("the brick has restarted"));
-            }
-            peer.contact = contact.clone();
-            peer.line = Line::new(contact.address.clone());
-            peer.open = false;
+        })
+    }
+
+    /// Notes where a brick says that it is, or is said to be, unless something newer is known.
+    pub fn learn(&mut self, contact: &Contact, links: &mut Links) {
+        let peer = self.peer(contact);
+        if contact.run > peer.claimed.as_ref().unwrap_or(&peer.contact).run {
+            peer.claimed = Some(contact.clone());
+            peer.switch_to(contact, links);
+        }
+    }
+
+    /// Notes where the maps say that a brick is.
+    pub fn confirm(&mut self, contact: &Contact, links: &mut Links) {
+        let peer = self.peer(contact);
+        if peer
+            .confirmed
+            .as_ref()
+            .is_some_and(|known| known.run >= contact.run)
+        {
+            return;
+        }
+        peer.confirmed = Some(contact.clone());
+        peer.claimed.take_if(|claimed| claimed.run <= contact.run);
+        if contact.run >= peer.contact.run && *contact != peer.contact {
+            peer.switch_to(contact, links);
         }
     }
 
@@ -214,8 +247,10 @@ impl Peers {
             seed.failure = None;
         }
         if wanted == Some(contact.id) {
-            if let Some(peer) = self.peers.get_mut(&contact.id) {
-                peer.contact.run = peer.contact.run.max(contact.run);
+            let peer = self.peer(&contact);
+            if contact.run > peer.contact.run {
+                peer.line.address.clone_from(&contact.address);
+                (peer.contact, peer.claimed) = (contact.clone(), Some(contact.clone()));
             }
         } else {
             self.learn(&contact, links);
@@ -246,6 +281,11 @@ impl Peers {
         }
         let peer = (self.peers.values_mut()).find(|peer| peer.line.link == Some(link))?;
         peer.line.failed(reason, now);
+        let mut choices = [&peer.confirmed, &peer.claimed].into_iter().flatten();
+        if let Some(other) = choices.find(|it| it.address != peer.contact.address && !peer.open) {
+            peer.line.address.clone_from(&other.address);
+            peer.contact = other.clone();
+        }
         std::mem::take(&mut peer.open).then_some(peer.contact.id)
     }
 
@@ -271,5 +311,44 @@ impl Peers {
                 links.close(link, CloseReason::Policy("it does not answer"));
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dds_maps::Run;
+
+    use super::*;
+    use crate::{Hello, LinkAction};
+
+    #[test]
+    fn a_claim_that_leads_nowhere_does_not_hide_the_address_in_the_maps() {
+        let (id, mut peers) = (BrickId(1), Peers::new(&[]));
+        let mut links = Links::new(
+            Hello {
+                cluster: None,
+                role: Role::Client,
+            },
+            0,
+        );
+        let contact = |address: &str, run| Contact {
+            id,
+            address: address.into(),
+            run: Run(run),
+        };
+        peers.confirm(&contact("original:1", 1), &mut links);
+        let dialed = [1, 2, 3].map(|second| {
+            peers.learn(&contact("copy:1", 2), &mut links);
+            let now = Moment(0) + Duration::from_secs(second);
+            peers.link(id, &mut links, now);
+            let Some(LinkAction::Dial(link, address)) = links.next_action() else {
+                panic!("nothing was dialed");
+            };
+            peers.closed(link, &CloseReason::Policy("refused"), now);
+            address
+        });
+        assert_eq!(dialed, ["copy:1", "original:1", "copy:1"]);
+        peers.confirm(&contact("original:1", 2), &mut links);
+        assert_eq!(peers.contact(id), Some(&contact("original:1", 2)));
     }
 }

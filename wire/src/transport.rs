@@ -49,6 +49,7 @@ pub struct Transport {
     /// Names being looked up, each by one thread, and the links that wait for them.
     resolving: Vec<(String, Vec<LinkId>)>,
     resolved: (Sender<Resolution>, Receiver<Resolution>),
+    lookups_used: usize,
 }
 
 impl Transport {
@@ -71,6 +72,7 @@ impl Transport {
             readable: Vec::new(),
             scratch: vec![0; READ_BYTES],
             resolving: Vec::new(),
+            lookups_used: 0,
             resolved: crossbeam_channel::unbounded(),
         })
     }
@@ -183,7 +185,14 @@ impl Transport {
             let finished = self.resolving.extract_if(.., |(other, _)| *other == name);
             for link in finished.flat_map(|(_, links)| links).collect::<Vec<_>>() {
                 match found.clone() {
-                    Ok(addresses) => self.connect(link, addresses, "no address".into(), links),
+                    Ok(mut addresses) => {
+                        // An address that stays silent gives no error to move on by.
+                        self.lookups_used += 1;
+                        let draw = self.lookups_used.wrapping_mul(0x9e37_79b9) >> 16;
+                        let first = draw % addresses.len().max(1);
+                        addresses.rotate_left(first);
+                        self.connect(link, addresses, "no address".into(), links);
+                    }
                     Err(why) => links.lost(link, why),
                 }
             }

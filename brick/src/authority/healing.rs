@@ -1,26 +1,19 @@
-//! Decides how each group changes next: who leaves, who joins, and when a write lease begins and ends.
+//! Decides how each group changes next, one step per epoch.
 //!
-//! A group takes one step per epoch. A member leaves in two, "leaving" and then gone (R8); a brick
-//! joins in three, joiner, write lease, member.
+//! A member leaves in two steps, "leaving" and then gone (R8). A group with nobody to lose is passed on
+//! to `joining`.
 
 use std::time::Duration;
 
-use dds_maps::placement::Loads;
 use dds_maps::sabotage::{Rule, broken};
 use dds_maps::{
-    BrickId, ClusterMap, Durability, Epoch, Group, GroupId, GroupRef, IdMap, Joiner, MapUpdate,
-    Member, Moment, TableInfo,
+    BrickId, ClusterMap, Durability, Epoch, Group, MapUpdate, Member, Moment, TableInfo,
 };
 use dds_wire::admin::Condition;
 
+use super::joining::Joining;
 use super::leases::Leases;
 use super::roster::Roster;
-use crate::peer::JoinStage;
-
-const WRITE_LEASE: Duration = Duration::from_secs(1);
-/// A joiner that failed gets no partition and no write lease for this long.
-const BENCH: Duration = Duration::from_secs(2);
-const JOINS_PER_BRICK: usize = 16;
 
 /// What the leader has to go by.
 pub struct View<'a> {
@@ -38,13 +31,11 @@ impl View<'_> {
         self.roster.has_applied(brick, epoch) || self.leases.are_over(brick, epoch, self.now)
     }
 
-    /// Another brick has taken the address of one that is down: its disk was replaced.
+    /// A new brick has taken the address of one that is down: its disk was replaced.
     pub fn is_replaced(&self, id: BrickId) -> bool {
-        let Some(brick) = self.map.brick(id) else {
-            return true;
-        };
-        self.roster.condition(id) == Condition::Down
-            && (self.map.bricks()).any(|it| it.address == brick.address && self.roster.is_up(it.id))
+        self.map.brick(id).is_none()
+            || (self.roster.condition(id) == Condition::Down
+                && self.map.successors(id).any(|new| self.roster.is_up(new)))
     }
 
     /// Whether it is no use waiting for `brick` any longer.
@@ -58,7 +49,7 @@ impl View<'_> {
     }
 
     /// Whether it can be copied from, which a brick that is stopping waits to be.
-    fn can_serve(&self, member: &Member, table: &TableInfo) -> bool {
+    pub fn can_serve(&self, member: &Member, table: &TableInfo) -> bool {
         matches!(
             self.roster.condition(member.brick),
             Condition::Up | Condition::Stopping
@@ -165,48 +156,25 @@ impl View<'_> {
         });
     }
 
-    fn is_benched(&self, brick: BrickId) -> bool {
-        (self.roster.get(brick)).is_some_and(|it| self.awake < it.benched_until)
-    }
-
-    fn may_join(&self, brick: BrickId) -> bool {
+    pub fn may_join(&self, brick: BrickId) -> bool {
         let has_room = self
             .roster
             .beat(brick)
             .is_some_and(|it| !it.usage.disk_full && !it.stopping);
-        self.roster.is_up(brick) && !self.is_benched(brick) && has_room
+        self.roster.is_up(brick) && has_room
     }
-}
-
-/// What one pass over the groups came to.
-#[derive(Default)]
-pub struct Plan {
-    /// Joiners to rest, and until when.
-    pub benched: Vec<(BrickId, Moment)>,
-    /// Every group is whole, so the next pass can wait until something changes.
-    pub is_calm: bool,
-    loads: Option<Loads>,
-    joins: IdMap<BrickId, usize>,
 }
 
 #[derive(Default)]
 pub struct Healer {
-    /// When each write lease was first seen.
-    write_leases: IdMap<GroupId, (Epoch, Moment)>,
+    joining: Joining,
 }
 
 impl Healer {
-    /// Adds the next step of every group that has one to `update`.
-    pub fn plan(&mut self, view: &View<'_>, update: &mut MapUpdate) -> Plan {
-        let mut plan = Plan {
-            is_calm: true,
-            ..Plan::default()
-        };
-        for joiner in view.map.groups().filter_map(|(.., group)| group.joiner) {
-            *plan.joins.entry(joiner.brick).or_default() += 1;
-        }
-        self.write_leases
-            .retain(|&id, it| view.map.group(id).is_some_and(|now| now.epoch == it.0));
+    /// Adds the next step of every group that has one to `update`. Says whether all are whole, so that
+    /// the next pass can wait until something changes.
+    pub fn plan(&mut self, view: &View<'_>, update: &mut MapUpdate) -> bool {
+        let (mut pass, mut is_calm) = (self.joining.begin_pass(view), true);
         for (id, table, group) in view.map.groups() {
             let is_sound = |member: &Member| view.is_sound(member, table) && !member.leaving;
             let is_whole =
@@ -214,19 +182,16 @@ impl Healer {
             if is_whole && group.joiner.is_none() && group.former.is_empty() {
                 continue;
             }
-            plan.is_calm = false;
+            is_calm = false;
             let mut next = group.clone();
             view.absolve_one(table, &mut next);
             view.mark_leavers(table, &mut next);
             if next == *group {
                 view.remove_leavers(table, &mut next);
             }
-            match (next == *group, group.joiner) {
-                (false, _) => next.write_lease = false,
-                (true, Some(joiner)) => {
-                    self.advance_join(view, (id, table), joiner, &mut next, &mut plan)
-                }
-                (true, None) => choose_joiner(view, (id, table), &mut next, &mut plan),
+            match next == *group {
+                true => pass.step((id, table), &mut next),
+                false => next.write_lease = false,
             }
             // An ex-member may have the last good copy of a value that the members have lost.
             let is_undamaged = |brick| {
@@ -241,89 +206,6 @@ impl Healer {
                 update.set_group(id, next);
             }
         }
-        plan
-    }
-
-    fn advance_join(
-        &mut self,
-        view: &View<'_>,
-        (id, table): (GroupId, &TableInfo),
-        Joiner { brick, run }: Joiner,
-        group: &mut Group,
-        plan: &mut Plan,
-    ) {
-        let epoch = group.epoch;
-        let stage = view.roster.join_stage(brick, GroupRef { id, epoch });
-        let lease_is_over = group.write_lease
-            && view.awake - self.write_leases.entry(id).or_insert((epoch, view.awake)).1
-                >= WRITE_LEASE;
-        let is_present = view.map.brick(brick).is_some_and(|it| it.run == run)
-            && matches!(
-                view.roster.condition(brick),
-                Condition::Up | Condition::Silent
-            );
-        if is_present && group.write_lease && stage == Some(JoinStage::Complete) {
-            group.members.push(Member {
-                brick,
-                complete_in: run,
-                leaving: false,
-            });
-            group.former.retain(|&former| former != brick);
-            (group.joiner, group.write_lease) = (None, false);
-        } else if !is_present || stage == Some(JoinStage::Stuck) {
-            plan.benched
-                .extend(is_present.then_some((brick, view.awake + BENCH)));
-            (group.joiner, group.write_lease) = (None, false);
-        } else if lease_is_over {
-            // It keeps what it has, and writers get their turn before it tries again.
-            plan.benched.push((brick, view.awake + BENCH));
-            group.write_lease = false;
-        } else if stage == Some(JoinStage::CaughtUp) && !view.is_benched(brick) {
-            // With a member missing, held writes could not settle and the lease would only run out.
-            group.write_lease |= view.roster.is_up(brick)
-                && (group.members.iter()).all(|it| view.can_serve(it, table) && !it.leaving);
-        }
-    }
-}
-
-/// An ex-member needs only what it missed, so it is waited for, unless writes have stopped.
-fn choose_joiner(
-    view: &View<'_>,
-    (id, table): (GroupId, &TableInfo),
-    group: &mut Group,
-    plan: &mut Plan,
-) {
-    let missing = usize::from(table.replicas).saturating_sub(group.members.len());
-    if missing == 0 || !group.members.iter().any(|it| view.can_serve(it, table)) {
-        return;
-    }
-    let is_free = |brick: &BrickId| plan.joins.get(brick).is_none_or(|&it| it < JOINS_PER_BRICK);
-    let awaited = group
-        .former
-        .iter()
-        .filter(|&&brick| !view.is_gone(brick) && !view.is_benched(brick))
-        .count();
-    let chosen = if group.former.iter().any(|&brick| view.may_join(brick)) {
-        group
-            .former
-            .iter()
-            .copied()
-            .filter(is_free)
-            .find(|&brick| view.may_join(brick))
-    } else if awaited < missing || group.members.len() < table.min_copies.into() {
-        let bricks = view.map.bricks().map(|brick| brick.id).filter(is_free);
-        let bricks = bricks.filter(|&brick| group.member(brick).is_none() && view.may_join(brick));
-        plan.loads
-            .get_or_insert_with(|| Loads::of(view.map))
-            .place(id, bricks)
-    } else {
-        None
-    };
-    if let Some(brick) = chosen.and_then(|brick| view.map.brick(brick)) {
-        *plan.joins.entry(brick.id).or_default() += 1;
-        group.joiner = Some(Joiner {
-            brick: brick.id,
-            run: brick.run,
-        });
+        is_calm
     }
 }

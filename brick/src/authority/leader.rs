@@ -190,7 +190,8 @@ impl Leader {
             },
         ) in beats
         {
-            let lease = Some((self.leases.grant(brick, map.epoch, local.now), map.epoch));
+            let lease = (!self.registry.is_superseded(brick, nonce))
+                .then(|| (self.leases.grant(brick, map.epoch, local.now), map.epoch));
             let view = view!(self, map, local);
             let mut its_groups = map
                 .groups()
@@ -296,22 +297,15 @@ impl Leader {
         }
         let view = view!(self, map, local);
         self.registry.plan(&view, &mut update);
-        let mut benched = Vec::new();
         if !self.is_calm {
-            let plan = self.healer.plan(&view, &mut update);
-            (self.is_calm, benched) = (plan.is_calm, plan.benched);
+            self.is_calm = self.healer.plan(&view, &mut update);
         }
         let knows_all = self.roster.iter().all(|(_, it)| it.beat.is_some());
         let may_place = self.roster.iter().any(|(id, _)| self.roster.is_up(id))
             && (knows_all || local.net.awake - self.since >= SETTLING_IN);
         let update = Some(update).filter(|update| *update != map.next_update());
         let update = update.or_else(|| retire_replaced(&view));
-        let update =
-            update.or_else(|| may_place.then(|| self.errands.plan(self.confirmed, &view))?);
-        benched
-            .into_iter()
-            .for_each(|(brick, until)| self.roster.bench(brick, until));
-        update
+        update.or_else(|| may_place.then(|| self.errands.plan(self.confirmed, &view))?)
     }
 
     pub fn report(
@@ -367,7 +361,7 @@ fn next_eras(map: &ClusterMap, roster: &Roster) -> Eras {
 }
 
 fn log_changes(update: &MapUpdate, map: &ClusterMap) {
-    for (_, brick) in &update.bricks {
+    for brick in update.bricks.iter().map(|it| &it.info) {
         tracing::info!(
             brick = brick.address,
             run = brick.run.0,

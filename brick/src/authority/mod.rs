@@ -2,13 +2,14 @@
 //!
 //! A few bricks vote in a Raft group (`consensus`) whose state is the [`dds_maps::ClusterMap`] and whose
 //! commands are [`dds_maps::MapUpdate`]s. All judgement is the `leader`'s: it watches the bricks
-//! (`roster`), grants read `leases`, and works out each update (`healing`, `registry`, `tables`,
+//! (`roster`), grants read `leases`, and works out each update (`healing`, `joining`, `registry`, `tables`,
 //! `voters`). So builds that judge differently still agree on the state.
 
 mod consensus;
 mod detector;
 mod encoding;
 mod healing;
+mod joining;
 mod leader;
 mod leases;
 mod registry;
@@ -78,7 +79,8 @@ impl Authority {
     /// Becomes the only voter of a new cluster.
     pub fn found(&mut self, me: &BrickInfo) {
         let mut maps = ClusterMap::default().next_update();
-        maps.bricks.push((maps.epoch, me.clone()));
+        maps.bricks
+            .push(ClusterMap::default().registration(me.clone()));
         maps.lease_millis = leases::SHORTEST_MILLIS;
         let (voters, learners) = (vec![me.voter.0], Vec::new());
         let snapshot = Snapshot {

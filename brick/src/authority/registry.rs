@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use dds_maps::{BrickId, BrickInfo, MapUpdate, Moment};
+use dds_maps::{BrickId, BrickInfo, Epoch, MapUpdate, Moment};
 
 use super::healing::View;
 
@@ -24,6 +24,8 @@ struct Claim {
 #[derive(Default)]
 pub struct Registry {
     claims: BTreeMap<BrickId, Claim>,
+    /// For each brick, the nonce of the run whose successor was last proposed.
+    superseded: BTreeMap<BrickId, u64>,
 }
 
 impl Registry {
@@ -71,14 +73,24 @@ impl Registry {
             let is_granted = match view.map.brick(info.id).zip(view.roster.get(info.id)) {
                 // Two processes cannot listen at one address.
                 Some((known, old)) => {
-                    known.address == info.address || view.awake - old.heard_at >= OLD_RUN_SILENT
+                    // Otherwise the old run may live on. The new one's word says nothing of its lease (R8).
+                    known.address == info.address
+                        || (view.awake - old.heard_at >= OLD_RUN_SILENT
+                            && view.leases.are_over(info.id, Epoch(u64::MAX), view.now))
                 }
                 None => view.map.bricks().len() + update.bricks.len() < MAX_BRICKS,
             };
             if is_granted {
-                update.bricks.push((update.epoch, info.clone()));
+                update.bricks.push(view.map.registration(info.clone()));
+                self.superseded
+                    .extend(view.map.brick(info.id).map(|old| (old.id, old.nonce)));
             }
         }
+    }
+
+    /// Whether this run of `brick` must get no further lease.
+    pub fn is_superseded(&self, brick: BrickId, nonce: u64) -> bool {
+        self.superseded.get(&brick) == Some(&nonce)
     }
 
     pub fn has_claims(&self) -> bool {

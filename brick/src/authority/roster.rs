@@ -27,8 +27,7 @@ pub struct Follower {
     pub condition: Condition,
     /// When it was last heard from with a disk that works and has room.
     pub useful_at: Moment,
-    /// It gets no partition to copy until then.
-    pub benched_until: Moment,
+
     link_lost: bool,
     detector: Detector,
     stopping_since: Option<Moment>,
@@ -55,7 +54,7 @@ impl Roster {
                 heard_at: awake,
                 condition: Condition::Silent,
                 useful_at: awake,
-                benched_until: Moment(0),
+
                 link_lost: false,
                 detector: Detector::default(),
                 stopping_since: None,
@@ -101,12 +100,6 @@ impl Roster {
         joins
             .find(|(other, _)| *other == group)
             .map(|&(_, stage)| stage)
-    }
-
-    pub fn bench(&mut self, brick: BrickId, until: Moment) {
-        if let Some(follower) = self.followers.get_mut(&brick) {
-            follower.benched_until = until;
-        }
     }
 
     pub fn on_heartbeat(&mut self, beat: Heartbeat, link: LinkId, awake: Moment) {

@@ -166,3 +166,43 @@ impl Twin {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Copy 1 is newer, as after a kill between its write and its sync. Notes what is asked of it.
+    struct Interrupted(Vec<String>);
+
+    impl Files for Interrupted {
+        fn list(&mut self) -> Result<Vec<(FileId, u64)>, DiskError> {
+            Ok([0, 1]
+                .map(|copy| (FileId::Twin(Document::Maps, copy), 4096))
+                .into())
+        }
+
+        fn run(&mut self, op: &mut DiskOp) -> Result<(), DiskError> {
+            match op {
+                DiskOp::Read { file, into, .. } => {
+                    let is_newer = *file == FileId::Twin(Document::Maps, 1);
+                    *into = header::encode(*file, &(1 + u64::from(is_newer), is_newer));
+                }
+                DiskOp::Write { file, .. } => self.0.push(format!("write {file}")),
+                DiskOp::Sync(file) => self.0.push(format!("sync {file}")),
+                other => panic!("{other:?}"),
+            }
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn one_copy_is_on_disk_whenever_the_other_is_written() {
+        let mut files = Interrupted(Vec::new());
+        let listing = files.list().unwrap();
+        let (mut twin, content) = Twin::load(Document::Maps, &mut files, &listing).unwrap();
+        assert_eq!(content, Some(true));
+        twin.save_now(&true, &mut files).unwrap();
+        let steps = "sync maps.1, write maps.0, sync maps.0, write maps.1, sync maps.1";
+        assert_eq!(files.0.join(", "), steps);
+    }
+}

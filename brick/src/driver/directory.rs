@@ -38,6 +38,11 @@ fn create_durably(path: &Path) -> io::Result<()> {
     File::open(parent)?.sync_all()
 }
 
+/// A bad sector, or a file system whose own checksum fails.
+fn is_unreadable(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG))
+}
+
 impl Directory {
     /// Creates it if need be, and locks it. At most `open_files` of its files stay open.
     pub fn open(path: &Path, open_files: usize) -> Result<Self, Fatal> {
@@ -120,7 +125,7 @@ impl Directory {
                 Ok(0) => break,
                 Ok(read) => filled += read,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) if Errno::from_io_error(&error) != Some(Errno::IO) => return Err(error),
+                Err(error) if !is_unreadable(&error) => return Err(error),
                 Err(_) if step > BLOCK_BYTES => step = BLOCK_BYTES,
                 Err(_) => filled = end,
             }

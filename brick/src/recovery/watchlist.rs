@@ -119,3 +119,27 @@ impl Watchlist {
         (keys, watch.changed.is_empty())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use dds_maps::{Partition, TableId};
+
+    use super::*;
+
+    #[test]
+    fn a_few_large_values_hold_writers_up_like_many_small_ones() {
+        let group = GroupId {
+            table: TableId(1),
+            partition: Partition::ROOT,
+        };
+        let (session, mut list) = (Session { group, number: 1 }, Watchlist::new(1024));
+        list.open(session);
+        list.get_mut(session).unwrap().compared_through = Some(Position::MAX);
+        (0..100).for_each(|key| list.note(group, Key::from(key), Position(0), 150));
+        assert!(!list.is_overflowing(group, Moment(0)));
+        (0..100).for_each(|key| list.note(group, Key::from(key), Position(0), 1 << 20));
+        assert!(list.is_overflowing(group, Moment(0)));
+        let (keys, were_all) = list.drain(session);
+        assert_eq!((keys.len(), were_all), (4, false));
+    }
+}

@@ -5,7 +5,9 @@
 //! copied at most twice for each that is written. A segment's file is reused only once its copies are
 //! on disk and the brick's identity says that the log no longer includes it.
 
-use dds_maps::{Key, TableId, Version};
+use std::time::Duration;
+
+use dds_maps::{Key, Moment, TableId, Version};
 
 use super::cache::Cache;
 use super::index::{Kind, Place};
@@ -13,7 +15,7 @@ use super::log::Log;
 use super::record::{Content, FIRST_OFFSET, Item, LogPos, Record, SegmentHeader};
 use super::tables::Tables;
 use super::warm::{WARM_BATCH, warm};
-use crate::disk::{Disk, DiskJob, DiskOp, Owner};
+use crate::disk::{Disk, DiskError, DiskJob, DiskOp, Owner};
 
 /// How much of a segment one turn looks at.
 const STEP_BYTES: u32 = 128 << 10;
@@ -21,6 +23,7 @@ const STEP_BYTES: u32 = 128 << 10;
 const YIELD_BYTES: usize = 4 << 20;
 /// When the log is far too long, puts get one byte for this many that compaction gets through.
 const PACE: i64 = 4;
+const READ_RETRY: Duration = Duration::from_secs(1);
 
 /// The oldest segment, read back into memory.
 pub struct OldSegment {
@@ -46,6 +49,8 @@ impl OldSegment {
 
 enum Phase {
     Idle,
+    /// A read has failed, and is tried again at this moment.
+    Resting(Moment),
     Reading(SegmentHeader),
     /// Held writes and outcomes must move on before the copying starts.
     Read(OldSegment),
@@ -123,7 +128,10 @@ impl Compactor {
     }
 
     /// Starts on the oldest segment if that is due.
-    pub fn consider(&mut self, log: &mut Log, live_bytes: u64, disk: &mut Disk) {
+    pub fn consider(&mut self, log: &mut Log, live_bytes: u64, disk: &mut Disk, now: Moment) {
+        if matches!(self.phase, Phase::Resting(until) if now >= until) {
+            self.phase = Phase::Idle;
+        }
         let newest = *log.newest();
         let (used, slack) = (
             log.capacity_bytes() - self.emptied_bytes,
@@ -169,13 +177,17 @@ impl Compactor {
         }
     }
 
-    pub fn on_read(&mut self, job: DiskJob, succeeded: bool) {
+    pub fn on_read(&mut self, job: DiskJob, result: Result<(), DiskError>, now: Moment) {
         let bytes = job.ops.into_iter().next().map(DiskOp::into_bytes);
-        self.phase = match (&self.phase, bytes) {
-            (&Phase::Reading(header), Some(bytes)) if succeeded => {
+        self.phase = match (&self.phase, bytes, result) {
+            (&Phase::Reading(header), Some(bytes), Ok(())) => {
                 Phase::Read(OldSegment { header, bytes })
             }
-            _ => Phase::Idle,
+            (.., Ok(())) => Phase::Idle,
+            (.., Err(error)) => {
+                tracing::error!(%error, "compaction cannot go on");
+                Phase::Resting(now + READ_RETRY)
+            }
         };
     }
 

@@ -188,6 +188,7 @@ impl Store {
             &mut self.log,
             self.tables.census().bytes + pinned_bytes,
             disk,
+            now,
         );
         self.log.flush(disk, now);
     }

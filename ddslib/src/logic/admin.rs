@@ -120,8 +120,8 @@ impl Errand {
                 Ok(Response::Tables(tables.collect()))
             }
             (AdminReply::Report(report), AdminKind::Status) => {
-                for (_, brick) in &report.maps.bricks {
-                    cluster.peers.learn(&brick.into(), &mut cluster.links);
+                for brick in report.maps.bricks.iter().map(|it| &it.info) {
+                    cluster.peers.confirm(&brick.into(), &mut cluster.links);
                 }
                 let patience = LEADERLESS_STATUS_AFTER.min((self.deadline - self.started) / 2);
                 if report.leader.is_none() && now - self.started < patience {

@@ -130,7 +130,7 @@ impl Cluster {
 
     pub fn learn(&mut self, routes: dds_wire::message::Routes) {
         for contact in &routes.contacts {
-            self.peers.learn(contact, &mut self.links);
+            self.peers.confirm(contact, &mut self.links);
         }
         self.learn_era(routes.era);
         self.changed |= self.routes.learn(routes);

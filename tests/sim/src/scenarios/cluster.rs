@@ -199,3 +199,15 @@ pub fn reads_go_on_when_the_leader_is_killed(it: &mut Stage<'_>) {
         it.run(10 * MS);
     }
 }
+
+pub fn a_joiner_that_keeps_missing_its_write_lease_makes_way(it: &mut Stage<'_>) {
+    let [a, _] = it.group();
+    it.shut_down(a);
+    it.start(a);
+    let usual = std::mem::replace(&mut it.machines[a].sync_latency, 600 * MS);
+    it.wait_for("another joiner", |it| {
+        it.observer.count(Mark::RebuildElsewhere) == 1
+    });
+    assert!(it.observer.count(Mark::WriteLeaseVoid) >= 2);
+    it.machines[a].sync_latency = usual;
+}

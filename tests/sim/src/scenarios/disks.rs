@@ -283,6 +283,7 @@ pub fn damage_that_reads_again_brings_no_key_back(it: &mut Stage<'_>) {
 }
 
 pub fn a_joiner_without_room_keeps_its_reserve(it: &mut Stage<'_>) {
+    it.retune(|tuning| tuning.fetch_keys = 1024);
     let [a, ..] = it.group::<3>();
     it.shut_down(a);
     it.fill(6000);

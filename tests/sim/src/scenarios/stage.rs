@@ -179,9 +179,14 @@ impl Stage<'_> {
 
     /// Stories run with eras of 100 ms. This restarts the cluster with those of a real one.
     pub fn use_long_eras(&mut self) {
-        self.setup.config.tuning.era = Tuning::default().era;
+        self.retune(|tuning| tuning.era = Tuning::default().era);
+    }
+
+    /// Restarts the cluster with other limits.
+    pub fn retune(&mut self, change: fn(&mut Tuning)) {
+        change(&mut self.setup.config.tuning);
         for machine in 0..self.machines.len() {
-            self.machines[machine].config.tuning.era = Tuning::default().era;
+            change(&mut self.machines[machine].config.tuning);
             self.kill(machine);
         }
         self.recover();

@@ -1,0 +1,163 @@
+//! Brings a group back to strength in three steps: a joiner, a write lease, a member.
+
+use std::time::Duration;
+
+use dds_maps::placement::Loads;
+use dds_maps::{
+    BrickId, Epoch, Group, GroupId, GroupRef, IdMap, Joiner, Member, Moment, TableInfo,
+};
+use dds_wire::admin::Condition;
+
+use super::healing::View;
+use crate::peer::JoinStage;
+
+const WRITE_LEASE: Duration = Duration::from_secs(1);
+/// After a setback, a brick gets no write lease and no new join in that group for this long.
+const REST: Duration = Duration::from_secs(2);
+/// A joiner that has let this many write leases run out makes way for another.
+const MISSED_LEASES: u32 = 3;
+const JOINS_PER_BRICK: usize = 16;
+
+/// The last joiner of a group that got stuck or missed its write lease.
+struct Setback {
+    brick: BrickId,
+    count: u32,
+    rests_until: Moment,
+}
+
+#[derive(Default)]
+pub struct Joining {
+    /// When each write lease was first seen.
+    write_leases: IdMap<GroupId, (Epoch, Moment)>,
+    setbacks: IdMap<GroupId, Setback>,
+}
+
+/// One pass over the groups.
+pub struct Pass<'a> {
+    view: &'a View<'a>,
+    memory: &'a mut Joining,
+    loads: Option<Loads>,
+    joins: IdMap<BrickId, usize>,
+}
+
+impl Joining {
+    pub fn begin_pass<'a>(&'a mut self, view: &'a View<'a>) -> Pass<'a> {
+        let mut joins = IdMap::default();
+        for joiner in view.map.groups().filter_map(|(.., group)| group.joiner) {
+            *joins.entry(joiner.brick).or_default() += 1;
+        }
+        self.write_leases
+            .retain(|&id, it| view.map.group(id).is_some_and(|now| now.epoch == it.0));
+        self.setbacks.retain(|&id, it| {
+            view.awake < it.rests_until || view.map.group(id).is_some_and(|it| it.joiner.is_some())
+        });
+        Pass {
+            view,
+            memory: self,
+            loads: None,
+            joins,
+        }
+    }
+}
+
+impl Pass<'_> {
+    /// Changes `group` by the next step of joining, if one is due.
+    pub fn step(&mut self, (id, table): (GroupId, &TableInfo), group: &mut Group) {
+        match group.joiner {
+            Some(joiner) => self.advance((id, table), joiner, group),
+            None => self.choose((id, table), group),
+        }
+    }
+
+    fn resting(&self, id: GroupId) -> Option<BrickId> {
+        let setback = self.memory.setbacks.get(&id)?;
+        (self.view.awake < setback.rests_until).then_some(setback.brick)
+    }
+
+    /// Gives how many setbacks in a row `brick` has had in the group.
+    fn note_setback(&mut self, id: GroupId, brick: BrickId) -> u32 {
+        let earlier = self.memory.setbacks.get(&id).filter(|it| it.brick == brick);
+        let (count, rests_until) = (earlier.map_or(1, |it| it.count + 1), self.view.awake + REST);
+        self.memory.setbacks.insert(
+            id,
+            Setback {
+                brick,
+                count,
+                rests_until,
+            },
+        );
+        count
+    }
+
+    fn advance(&mut self, (id, table): (GroupId, &TableInfo), joiner: Joiner, group: &mut Group) {
+        let (view, epoch, Joiner { brick, run }) = (self.view, group.epoch, joiner);
+        let stage = view.roster.join_stage(brick, GroupRef { id, epoch });
+        let lease_is_over = group.write_lease && {
+            let (_, since) = self
+                .memory
+                .write_leases
+                .entry(id)
+                .or_insert((epoch, view.awake));
+            view.awake - *since >= WRITE_LEASE
+        };
+        let is_present = view.map.brick(brick).is_some_and(|it| it.run == run)
+            && matches!(
+                view.roster.condition(brick),
+                Condition::Up | Condition::Silent
+            );
+        if !is_present {
+            (group.joiner, group.write_lease) = (None, false);
+        } else if group.write_lease && stage == Some(JoinStage::Complete) {
+            group.members.push(Member {
+                brick,
+                complete_in: run,
+                leaving: false,
+            });
+            group.former.retain(|&former| former != brick);
+            (group.joiner, group.write_lease) = (None, false);
+        } else if lease_is_over || stage == Some(JoinStage::Stuck) {
+            // As long as it stays the joiner, it keeps what it has copied.
+            let may_retry = self.note_setback(id, brick) < MISSED_LEASES && lease_is_over;
+            (group.joiner, group.write_lease) = (may_retry.then_some(joiner), false);
+        } else if stage == Some(JoinStage::CaughtUp) && self.resting(id) != Some(brick) {
+            // With a member missing, held writes could not settle and the lease would only run out.
+            group.write_lease |= view.roster.is_up(brick)
+                && (group.members.iter()).all(|it| view.can_serve(it, table) && !it.leaving);
+        }
+    }
+
+    /// An ex-member needs only what it missed, so it is waited for, unless writes have stopped.
+    fn choose(&mut self, (id, table): (GroupId, &TableInfo), group: &mut Group) {
+        let (view, resting) = (self.view, self.resting(id));
+        let missing = usize::from(table.replicas).saturating_sub(group.members.len());
+        if missing == 0 || !group.members.iter().any(|it| view.can_serve(it, table)) {
+            return;
+        }
+        let is_free =
+            |brick: &BrickId| self.joins.get(brick).is_none_or(|&it| it < JOINS_PER_BRICK);
+        let former = group
+            .former
+            .iter()
+            .copied()
+            .filter(|&it| Some(it) != resting);
+        let chosen = if former.clone().any(|brick| view.may_join(brick)) {
+            former.filter(is_free).find(|&brick| view.may_join(brick))
+        } else if former.filter(|&brick| !view.is_gone(brick)).count() < missing
+            || group.members.len() < table.min_copies.into()
+        {
+            let bricks = view.map.bricks().map(|brick| brick.id).filter(is_free);
+            let bricks = bricks.filter(|&it| Some(it) != resting && group.member(it).is_none());
+            let loads = self.loads.get_or_insert_with(|| Loads::of(view.map));
+            loads.place(id, bricks.filter(|&brick| view.may_join(brick)))
+        } else {
+            None
+        };
+        if let Some(brick) = chosen.and_then(|brick| view.map.brick(brick)) {
+            *self.joins.entry(brick.id).or_default() += 1;
+            group.joiner = Some(Joiner {
+                brick: brick.id,
+                run: brick.run,
+            });
+        }
+    }
+}
