@@ -64,7 +64,7 @@ impl Ending {
             identity.shut_down = false;
             match &fatal {
                 // The next run may read from the page cache what never reached the disk.
-                Fatal::Disk(_) => identity.doubts.torn_tail = identity.run.next(),
+                Fatal::Disk(_) => identity.doubts.failed_disk = identity.run.next(),
                 Fatal::Copy(original) => identity.copy_of = Some(original.clone()),
                 _ => {}
             }

@@ -73,6 +73,7 @@ pub fn load(
         boot: host.boot,
         home: (host.directory, config.address.clone()),
         shut_down: true,
+        is_tail_cut: true,
         log: LogBounds::default(),
         damaged_generation: None,
         copy_of: None,
@@ -97,9 +98,19 @@ pub fn load(
 
     let mut tables = Tables::new(&map, config.tuning.bucket_keys);
     let mut commit = Participant::new(&config.tuning);
-    let replayed = replay(files, &listing, identity.log, &mut |record, placed| {
-        restore(record, placed, &mut commit, &mut tables);
-    })?;
+    let in_order = identity.boot == host.boot
+        && identity.home.0 == host.directory
+        && identity.doubts.failed_disk <= identity.run
+        && identity.is_tail_cut;
+    let replayed = replay(
+        files,
+        &listing,
+        identity.log,
+        in_order,
+        &mut |record, placed| {
+            restore(record, placed, &mut commit, &mut tables);
+        },
+    )?;
 
     let was_shut_down = std::mem::take(&mut identity.shut_down);
     identity.run = identity.run.next();
@@ -123,7 +134,7 @@ pub fn load(
         tracing::error!(at = ?replayed.damage, "the log is damaged: this brick's replicas need repair");
         identity.doubts.damage = identity.run;
     }
-    identity.boot = host.boot;
+    (identity.boot, identity.is_tail_cut) = (host.boot, false);
     if !config.seeds.is_empty() {
         identity.seeds.clone_from(&config.seeds);
     }
@@ -132,6 +143,7 @@ pub fn load(
     raft_twin.save_now(&voter, files)?;
 
     let log = replayed.resume(files, was_shut_down, config.segment_bytes, random.fork())?;
+    identity.is_tail_cut = true;
     identity.log = LogBounds {
         first_generation: log.segments()[0].header.generation,
         synced: log.synced(),

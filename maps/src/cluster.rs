@@ -17,6 +17,8 @@ use crate::{
 pub struct Doubts {
     /// The machine restarted without a clean shutdown: unsynced writes may be gone.
     pub power_cut: Run,
+    /// A write or sync failed: unsynced writes may be gone, though the log ends well.
+    pub failed_disk: Run,
     /// The log ended in something unreadable: most likely a write never acknowledged.
     pub torn_tail: Run,
     /// The files were copied from under a running brick, so they may be of any age.
@@ -34,6 +36,7 @@ impl Doubts {
         };
         member.complete_in
             >= power_cut
+                .max(self.failed_disk)
                 .max(self.torn_tail)
                 .max(self.live_copy)
                 .max(self.damage)

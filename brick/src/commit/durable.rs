@@ -82,7 +82,7 @@ pub fn restore(
         } => {
             commit.ledger.import(group, replace, &remembered, logged);
         }
-        Record::End | Record::Batch { .. } | Record::Seal { .. } => {}
+        Record::End { .. } | Record::Batch { .. } | Record::Seal { .. } => {}
     }
 }
 

@@ -29,6 +29,8 @@ pub struct Identity {
     pub home: (u64, String),
     /// The run ended with the whole log on disk.
     pub shut_down: bool,
+    /// Its start got as far as erasing whatever lay beyond the end of the log.
+    pub is_tail_cut: bool,
     pub log: LogBounds,
     /// The newest segment in which a start found damage. Were it to read again, it could bring back
     /// what has been removed since, so it counts as damaged until it has left the log.

@@ -220,7 +220,9 @@ impl Compactor {
             while !is_finished && batch.len() < WARM_BATCH && *offset - start < STEP_BYTES {
                 match segment.header.record_at(&segment.bytes, *offset) {
                     Some((Record::Seal { .. }, _)) => is_finished = true,
-                    Some((Record::End, _)) | None => (is_finished, is_damaged) = (true, true),
+                    Some((Record::End { .. }, _)) | None => {
+                        (is_finished, is_damaged) = (true, true)
+                    }
                     Some((record, bytes)) => {
                         let is_entry = matches!(record, Record::Entry { .. });
                         let at = LogPos::new(generation, *offset);

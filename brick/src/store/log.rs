@@ -344,7 +344,7 @@ impl Log {
             total += bytes.len();
             reaches = LogPos::new(start.generation(), start.offset() + bytes.len() as u32);
             if self.chunks.is_empty() {
-                header.append(&mut bytes, reaches.offset(), &Record::End);
+                header.append(&mut bytes, reaches.offset(), &Record::END);
             }
             let offset = start.offset().into();
             ops.push(DiskOp::Write {

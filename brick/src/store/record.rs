@@ -15,7 +15,7 @@ const HEADER_COPY_BYTES: usize = 512;
 /// Where a segment's records begin.
 pub const FIRST_OFFSET: u32 = 2 * HEADER_COPY_BYTES as u32;
 const CHECKSUM_BYTES: usize = 4;
-/// Lets a reader find the next [`Record::Batch`] after damage.
+/// Lets a reader find the next [`Record::Batch`] or [`Record::End`] after damage.
 pub const BATCH_MAGIC: [u8; 4] = *b"\xb7\xa7\xc4\x1e";
 
 /// A place in the log: a segment's generation and an offset in it. Later places compare greater.
@@ -102,7 +102,9 @@ pub struct Remembered {
 pub enum Record<'a> {
     /// Ends every write to the file, and is overwritten by the next. A log that stops at anything
     /// else is torn.
-    End,
+    End {
+        magic: [u8; 4],
+    },
     /// Opens every write to the file. Whatever is unreadable before `synced` is damage, not a tail.
     Batch {
         magic: [u8; 4],
@@ -153,6 +155,8 @@ pub enum Record<'a> {
 }
 
 impl<'a> Record<'a> {
+    pub const END: Self = Self::End { magic: BATCH_MAGIC };
+
     pub fn item(&self) -> Option<(TableId, Item<'a>)> {
         match *self {
             Self::Prepare { write, item, .. } => Some((write.group.table, item)),
@@ -218,21 +222,28 @@ impl SegmentHeader {
         self.parse(segment.get(offset as usize..)?, offset)
     }
 
-    /// The intact [`Record::Batch`]es after `offset`: where each is, and what it says was synced.
-    pub fn batches_after<'a>(
+    /// The intact records after `offset` that open or end a write, and where each is.
+    pub fn marks_after(
         self,
-        segment: &'a [u8],
+        segment: &[u8],
         offset: u32,
-    ) -> impl Iterator<Item = (u32, LogPos)> + 'a {
+    ) -> impl Iterator<Item = (u32, Record<'_>)> {
         const MAGIC_AT: usize = CHECKSUM_BYTES + 1;
         let rest = (segment.get(offset as usize + 1 + MAGIC_AT..)).unwrap_or_default();
         memchr::memmem::find_iter(rest, &BATCH_MAGIC).filter_map(move |found| {
             let start = offset + 1 + found as u32;
-            match self.record_at(segment, start)? {
-                (Record::Batch { synced, .. }, _) => Some((start, synced)),
-                _ => None,
-            }
+            let (record, _) = self.record_at(segment, start)?;
+            matches!(record, Record::Batch { .. } | Record::End { .. }).then_some((start, record))
         })
+    }
+
+    /// The intact [`Record::Batch`]es after `offset`: where each is, and what it says was synced.
+    pub fn batches_after(self, segment: &[u8], offset: u32) -> impl Iterator<Item = (u32, LogPos)> {
+        self.marks_after(segment, offset)
+            .filter_map(|mark| match mark {
+                (start, Record::Batch { synced, .. }) => Some((start, synced)),
+                _ => None,
+            })
     }
 }
 

@@ -71,11 +71,14 @@ impl Scanner<'_> {
     }
 }
 
-/// Hands every record to `apply`, in order, with its place and length.
+/// Hands every record to `apply`, in order, with its place and length. `in_order` says that the
+/// files are as the last run wrote them, so that only its last write can be incomplete, and only at
+/// its end. After a power cut any unsynced sector may be missing.
 pub fn replay(
     files: &mut dyn Files,
     listing: &[(FileId, u64)],
     bounds: LogBounds,
+    in_order: bool,
     apply: &mut dyn FnMut(Record<'_>, (LogPos, u32)),
 ) -> Result<Replayed, Fatal> {
     let mut log = Replayed {
@@ -125,7 +128,11 @@ pub fn replay(
             }
             let mut later = header.batches_after(&bytes, offset).peekable();
             let resume_at = later.peek().map(|&(start, _)| start);
-            let is_damage = bounds.synced > stopped_at
+            let is_hole = in_order
+                && matches!(stop, Stop::Broken)
+                && header.marks_after(&bytes, offset).next().is_some();
+            let is_damage = is_hole
+                || bounds.synced > stopped_at
                 || later.any(|(_, synced)| synced > stopped_at)
                 || scanner.later_segments_vouch_for(stopped_at)?;
             if !is_damage {
@@ -196,7 +203,7 @@ impl Replayed {
     ) -> Stop {
         while let Some((record, bytes)) = header.record_at(segment, *offset) {
             match record {
-                Record::End => return Stop::End,
+                Record::End { .. } => return Stop::End,
                 Record::Seal { next } if next > header.generation => return Stop::Sealed(next),
                 Record::Seal { .. } => break,
                 Record::Batch { synced, .. } => self.reported = synced,
@@ -228,7 +235,7 @@ impl Replayed {
         }
         let mut bytes = Vec::new();
         tail.header
-            .append(&mut bytes, self.end.offset(), &Record::End);
+            .append(&mut bytes, self.end.offset(), &Record::END);
         if !was_shut_down || !self.damage.is_empty() {
             // Unsynced records further on would come back to life once new ones reached them.
             bytes.resize((tail.capacity - self.end.offset()) as usize, 0);

@@ -316,3 +316,37 @@ pub fn compaction_rests_while_writes_are_held(it: &mut Stage<'_>) {
     assert!(held > 20, "only {held} writes are held");
     assert_eq!(it.machines[a].drive.log_bytes, before);
 }
+
+/// Rots the last batch of `rotten`, and puts `fellow` in doubt by a failed sync.
+fn rot_a_tail_and_fail_a_sync(it: &mut Stage<'_>, end_run: fn(&mut Stage<'_>, usize)) {
+    it.use_long_eras();
+    let [rotten, fellow] = it.group();
+    it.put(1);
+    end_run(it, rotten);
+    let (id, _) = it.get(1).expect("it was put");
+    assert!(
+        it.machines[rotten]
+            .drive
+            .rot_bytes(&Value { id, padding: 0 }.bytes())
+    );
+    it.machines[fellow].drive.fails_sync = true;
+    it.wait_for("the fellow to fail", |it| {
+        it.machines[fellow].brick.is_none()
+    });
+    // The rotten one is back first, so nothing but the evidence speaks against it.
+    it.start(rotten);
+    it.run(SECOND);
+    it.recover();
+    assert_eq!(it.get(1).map(|(id, _)| id), Some(id));
+}
+
+/// Found by seeds. The rot was taken for a torn tail, and the fellow copied that member.
+pub fn rot_in_the_last_batch_before_a_kill_is_damage(it: &mut Stage<'_>) {
+    rot_a_tail_and_fail_a_sync(it, |it, machine| it.kill(machine));
+    assert_eq!(it.observer.count(Mark::Damage), 1);
+}
+
+pub fn a_whole_log_outranks_a_torn_one(it: &mut Stage<'_>) {
+    rot_a_tail_and_fail_a_sync(it, |it, machine| it.cut_power(machine, 0));
+    assert_eq!(it.observer.count(Mark::Absolution), 1);
+}
