@@ -201,6 +201,8 @@ pub fn reads_go_on_when_the_leader_is_killed(it: &mut Stage<'_>) {
 }
 
 pub fn a_joiner_that_keeps_missing_its_write_lease_makes_way(it: &mut Stage<'_>) {
+    it.use_long_eras();
+    it.retune(|tuning| tuning.disk_hung_after *= 10);
     let [a, _] = it.group();
     it.shut_down(a);
     it.start(a);
@@ -208,6 +210,6 @@ pub fn a_joiner_that_keeps_missing_its_write_lease_makes_way(it: &mut Stage<'_>)
     it.wait_for("another joiner", |it| {
         it.observer.count(Mark::RebuildElsewhere) == 1
     });
-    assert!(it.observer.count(Mark::WriteLeaseVoid) >= 2);
+    assert_eq!(it.observer.count(Mark::WriteLeaseVoid), 3);
     it.machines[a].sync_latency = usual;
 }
