@@ -63,9 +63,9 @@ pub struct BrickInfo {
 /// A brick's entry in the maps.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Registration {
-    /// When its first run was admitted.
+    /// When its first run was admitted, or zero once it has moved to another address.
     pub joined: Epoch,
-    /// When its latest was.
+    /// When its latest run was admitted.
     pub changed: Epoch,
     /// What that run says of itself.
     pub info: BrickInfo,
@@ -165,7 +165,11 @@ impl ClusterMap {
     /// The entry that admits a run of a brick in the next epoch.
     pub fn registration(&self, info: BrickInfo) -> Registration {
         let changed = self.epoch.next();
-        let joined = self.bricks.get(&info.id).map_or(changed, |it| it.joined);
+        let joined = match self.bricks.get(&info.id) {
+            None => changed,
+            Some(known) if known.info.address == info.address => known.joined,
+            Some(_) => Epoch(0),
+        };
         Registration {
             joined,
             changed,
@@ -351,7 +355,11 @@ mod tests {
     #[test]
     fn only_a_new_brick_succeeds_another_at_its_address() {
         let mut map = ClusterMap::default();
-        for (id, address) in [(1, "a:1"), (2, "b:1"), (3, "c:1"), (1, "b:1"), (4, "c:1")] {
+        let starts = [(1, "a:1"), (2, "b:1"), (3, "c:1"), (5, "e:1")];
+        for (id, address) in starts
+            .into_iter()
+            .chain([(1, "b:1"), (5, "b:1"), (4, "c:1")])
+        {
             let mut update = map.next_update();
             update.bricks.push(map.registration(BrickInfo {
                 id: BrickId(id),

@@ -14,6 +14,9 @@ use super::spares::{LogFile, Spares};
 use crate::Fatal;
 use crate::disk::{DiskError, DiskOp, FileId, Files, read_now};
 
+/// More than a batch with no record takes, with its end.
+const EMPTY_BATCH_BYTES: usize = 64;
+
 /// What is known of the log from outside it, so that a missing file does not go unnoticed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct LogBounds {
@@ -236,10 +239,18 @@ impl Replayed {
         let mut bytes = Vec::new();
         tail.header
             .append(&mut bytes, self.end.offset(), &Record::END);
-        if !was_shut_down || !self.damage.is_empty() {
-            // Unsynced records further on would come back to life once new ones reached them.
-            bytes.resize((tail.capacity - self.end.offset()) as usize, 0);
-        }
+        // Unsynced records further on would come back to life once new ones reached them. A shutdown
+        // leaves at most one empty batch unsynced.
+        let rest = (tail.capacity - self.end.offset()) as usize;
+        let is_tidy = was_shut_down && self.damage.is_empty();
+        bytes.resize(
+            if is_tidy {
+                rest.min(EMPTY_BATCH_BYTES)
+            } else {
+                rest
+            },
+            0,
+        );
         if let Some(file) = tail.file.map(LogFile::id) {
             let offset = self.end.offset().into();
             files.run(&mut DiskOp::Write {
