@@ -107,7 +107,7 @@ impl View<'_> {
             );
             let is_eligible = brick.doubts.damage <= member.complete_in
                 && !self.is_replaced(brick.id)
-                && !((is_copy || lost_power || lost_pages) && has_intact);
+                && !((is_copy || lost_power) && has_intact);
             is_eligible.then_some(rank)
         };
         let ranked = group

@@ -350,3 +350,13 @@ pub fn a_whole_log_outranks_a_torn_one(it: &mut Stage<'_>) {
     rot_a_tail_and_fail_a_sync(it, |it, machine| it.cut_power(machine, 0));
     assert_eq!(it.observer.count(Mark::Absolution), 1);
 }
+
+/// Found by seeds. Its log is whole and is written again at its start, so waiting would gain nothing.
+pub fn a_buffered_member_whose_sync_failed_carries_on_when_its_fellow_is_wiped(it: &mut Stage<'_>) {
+    let [a, b] = it.group_with(buffered());
+    it.machines[a].drive.fails_sync = true;
+    it.wait_for("the brick to fail", |it| it.machines[a].brick.is_none());
+    it.wipe(b);
+    it.recover();
+    assert!(it.get(0).is_some());
+}

@@ -84,6 +84,7 @@ scenarios! {
     disks::a_removed_key_stays_gone_and_its_version_grows(3),
     disks::rot_in_the_last_batch_before_a_kill_is_damage(5),
  disks::a_whole_log_outranks_a_torn_one(5),
+ disks::a_buffered_member_whose_sync_failed_carries_on_when_its_fellow_is_wiped(5),
  disks::a_lost_segment_header_is_not_taken_for_a_tail(3),
     disks::damage_that_reads_again_brings_no_key_back(3),
     disks::a_joiner_without_room_keeps_its_reserve(3),
