@@ -78,7 +78,7 @@ impl View<'_> {
     /// damaged log has lost something for certain, so that choice is left to an operator.
     ///
     /// An intact member whose disk was replaced is not waited for. That is only a guess from its
-    /// address, so then the one that carries on must not have lost buffered writes.
+    /// address, so then neither a live copy nor a `buffered` member that lost power carries on.
     fn absolve_one(&self, table: &TableInfo, group: &mut Group) {
         let intact = || {
             group
@@ -170,47 +170,40 @@ impl View<'_> {
     }
 }
 
-#[derive(Default)]
-pub struct Healer {
-    joining: Joining,
-}
-
-impl Healer {
-    /// Adds the next step of every group that has one to `update`. Says whether all are whole, so that
-    /// the next pass can wait until something changes.
-    pub fn plan(&mut self, view: &View<'_>, update: &mut MapUpdate) -> bool {
-        let (mut pass, mut is_calm) = (self.joining.begin_pass(view), true);
-        for (id, table, group) in view.map.groups() {
-            let is_sound = |member: &Member| view.is_sound(member, table) && !member.leaving;
-            let is_whole =
-                group.members.len() >= table.replicas.into() && group.members.iter().all(is_sound);
-            if is_whole && group.joiner.is_none() && group.former.is_empty() {
-                continue;
-            }
-            is_calm = false;
-            let mut next = group.clone();
-            view.absolve_one(table, &mut next);
-            view.mark_leavers(table, &mut next);
-            if next == *group {
-                view.remove_leavers(table, &mut next);
-            }
-            match next == *group {
-                true => pass.step((id, table), &mut next),
-                false => next.write_lease = false,
-            }
-            // An ex-member may have the last good copy of a value that the members have lost.
-            let is_undamaged = |brick| {
-                view.roster
-                    .beat(brick)
-                    .is_some_and(|it| it.usage.damaged_records == 0)
-            };
-            let is_safe = is_whole && group.bricks().all(is_undamaged);
-            next.former
-                .retain(|&brick| !is_safe && !view.is_replaced(brick));
-            if next != *group {
-                update.set_group(id, next);
-            }
+/// Adds the next step of every group that has one to `update`. Says whether all are whole, so that
+/// the next pass can wait until something changes.
+pub fn plan(joining: &mut Joining, view: &View<'_>, update: &mut MapUpdate) -> bool {
+    let (mut pass, mut is_calm) = (joining.begin_pass(view), true);
+    for (id, table, group) in view.map.groups() {
+        let is_sound = |member: &Member| view.is_sound(member, table) && !member.leaving;
+        let is_whole =
+            group.members.len() >= table.replicas.into() && group.members.iter().all(is_sound);
+        if is_whole && group.joiner.is_none() && group.former.is_empty() {
+            continue;
         }
-        is_calm
+        is_calm = false;
+        let mut next = group.clone();
+        view.absolve_one(table, &mut next);
+        view.mark_leavers(table, &mut next);
+        if next == *group {
+            view.remove_leavers(table, &mut next);
+        }
+        match next == *group {
+            true => pass.step((id, table), &mut next),
+            false => next.write_lease = false,
+        }
+        // An ex-member may have the last good copy of a value that the members have lost.
+        let is_undamaged = |brick| {
+            view.roster
+                .beat(brick)
+                .is_some_and(|it| it.usage.damaged_records == 0)
+        };
+        let is_safe = is_whole && group.bricks().all(is_undamaged);
+        next.former
+            .retain(|&brick| !is_safe && !view.is_replaced(brick));
+        if next != *group {
+            update.set_group(id, next);
+        }
     }
+    is_calm
 }

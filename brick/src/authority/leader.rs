@@ -10,7 +10,8 @@ use dds_wire::admin::{AdminRequest, BrickReport, ClusterReport, Condition};
 
 use super::Periods;
 use super::consensus::Consensus;
-use super::healing::{Healer, View};
+use super::healing::{self, View};
+use super::joining::Joining;
 use super::leases::Leases;
 use super::registry::{Registry, retire_replaced};
 use super::roster::Roster;
@@ -38,7 +39,7 @@ pub struct Leader {
     roster: Roster,
     leases: Leases,
     registry: Registry,
-    healer: Healer,
+    joining: Joining,
     errands: TableErrands,
     /// Heartbeats for the confirmation under way, and for the next.
     confirming: Option<BTreeMap<BrickId, Unanswered>>,
@@ -79,7 +80,7 @@ impl Leader {
             roster,
             leases: Leases::new(map.lease_millis, local.now),
             registry: Registry::default(),
-            healer: Healer::default(),
+            joining: Joining::default(),
             errands: TableErrands::default(),
             confirming: None,
             unanswered: BTreeMap::new(),
@@ -298,7 +299,7 @@ impl Leader {
         let view = view!(self, map, local);
         self.registry.plan(&view, &mut update);
         if !self.is_calm {
-            self.is_calm = self.healer.plan(&view, &mut update);
+            self.is_calm = healing::plan(&mut self.joining, &view, &mut update);
         }
         let knows_all = self.roster.iter().all(|(_, it)| it.beat.is_some());
         let may_place = self.roster.iter().any(|(id, _)| self.roster.is_up(id))

@@ -41,23 +41,15 @@ pub fn restore(
                 decide(&earlier, Fate::Refused, logged, commit, tables);
             }
             commit.ledger.arrive(&write, forget_lag, logged);
-            let (place, ask_at) = (Place::new(placed, &item), Moment(0));
-            let slot = commit.undecided.insert(Write {
+            let held = Write {
                 reference: write,
                 key: item.key.into(),
                 hash,
                 age: Version(0),
                 link: None,
-                stage: Stage::Held(Hold {
-                    place,
-                    value_bytes: place.value_bytes,
-                    existed,
-                    ask_at,
-                    inquiry: None,
-                }),
-            });
-            commit.locks.lock(write.group.table, hash, slot);
-            commit.ledger.set(&write, Fate::Undecided(slot), logged);
+                stage: Stage::Held(Hold::new(Place::new(placed, &item), existed, Moment(0))),
+            };
+            commit.register_hold(held, logged);
         }
         Record::Commit { write, existed } => {
             decide(&write, Fate::Committed { existed }, logged, commit, tables);

@@ -223,23 +223,15 @@ impl Participant {
             store.cache.insert(hash, place.at, value);
         }
         let ask_at = local.now + in_doubt::patience(place.value_bytes);
-        let slot = self.undecided.insert(Write {
+        let held = Write {
             reference: write,
             key: key.into(),
             hash,
             age: proposal.age,
             link: Some(link),
-            stage: Stage::Held(Hold {
-                place,
-                value_bytes: place.value_bytes,
-                existed,
-                ask_at,
-                inquiry: None,
-            }),
-        });
-        self.locks.lock(table, hash, slot);
-        self.ledger
-            .set(&write, Fate::Undecided(slot), store.log.end());
+            stage: Stage::Held(Hold::new(place, existed, ask_at)),
+        };
+        self.register_hold(held, store.log.end());
         let (held, era) = (Ok(existed), local.maps.active().eras.current);
         let vote = Word::Vote(Vote {
             tag,
@@ -250,6 +242,15 @@ impl Participant {
         self.gate
             .hold_back(link, vote, proposal.replica.durability, &mut store.log);
         Ok(())
+    }
+
+    /// Locks the key of a held write that is in the log by `logged`, and enters it in the ledger.
+    #[inline]
+    fn register_hold(&mut self, write: Write, logged: LogPos) {
+        let (reference, hash) = (write.reference, write.hash);
+        let slot = self.undecided.insert(write);
+        self.locks.lock(reference.group.table, hash, slot);
+        self.ledger.set(&reference, Fate::Undecided(slot), logged);
     }
 
     fn wait_or_die(&mut self, proposal: &Proposal<'_>, local: &mut Local) -> Result<(), Decline> {

@@ -45,6 +45,19 @@ pub struct Hold {
     pub inquiry: Option<Box<Tally>>,
 }
 
+impl Hold {
+    #[inline]
+    pub fn new(place: Place, existed: bool, ask_at: Moment) -> Self {
+        Self {
+            place,
+            value_bytes: place.value_bytes,
+            existed,
+            ask_at,
+            inquiry: None,
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Undecided {
     writes: Slab<(u32, Write)>,
