@@ -2,7 +2,7 @@
 //!
 //! Keys are independent and start absent. Every put to a key writes a value of its own, which is
 //! what makes the check fast: `zones` reduces each put and its reads to one step, and `search`
-//! orders the steps.
+//! orders the steps. For transactions, conditions and expiry there is [`serial`].
 //!
 //! ```
 //! use dds_history::{Action, History, Outcome};
@@ -16,6 +16,7 @@
 //! ```
 
 mod search;
+pub mod serial;
 mod zones;
 
 use std::collections::BTreeMap;
