@@ -8,11 +8,12 @@ use dds_maps::{BrickInfo, ClusterMap, Moment, Now};
 use dds_wire::admin::Usage;
 use dds_wire::{LinkEvent, Links, Peers};
 
-use crate::commit::{InDoubt, Promise, carry_forward};
+use crate::commit::{InDoubt, Promises, carry_forward};
 use crate::disk::twin::Edition;
 use crate::disk::{Disk, DiskError, DiskJob, Document, Files, Owner};
 use crate::dispatch::Stages;
 use crate::ending::Ending;
+use crate::expiry::Sweeper;
 use crate::local::Local;
 use crate::membership::{Host, IdentityFile, Lease, Pulse, Standing};
 use crate::net::Net;
@@ -40,7 +41,7 @@ pub struct Brick {
     identity: IdentityFile,
     standing: Standing,
     ending: Ending,
-    promise: Promise,
+    promises: Promises,
     mender: Mender,
     finished_jobs: VecDeque<(DiskJob, Result<(), DiskError>)>,
     /// The log's new first segment, and the edition of the identity that says so.
@@ -103,6 +104,7 @@ impl Brick {
                 commit,
                 in_doubt: InDoubt::default(),
                 reads: Reads::new(tuning.page_bytes),
+                sweeper: Sweeper::new(random.fork()),
                 source: Source::new(tuning.page_bytes),
                 joins: Joins::new(tuning.fetch_keys, random.fork()),
                 authority,
@@ -112,7 +114,7 @@ impl Brick {
             identity,
             standing,
             ending: Ending::default(),
-            promise: Promise::default(),
+            promises: Promises::default(),
             mender: Mender::default(),
             finished_jobs: VecDeque::new(),
             trimming: None,
@@ -181,7 +183,9 @@ impl Brick {
         .min(stages.authority.wake_at())
         .min(stages.joins.wake_at(local.now))
         .min(if self.standing.is_accepted() {
-            stages.in_doubt.wake_at(&stages.commit)
+            (stages.in_doubt.wake_at(&stages.commit))
+                .min(stages.commit.claims.wake_at())
+                .min(stages.sweeper.wake_at())
         } else {
             Moment::NEVER
         })
@@ -254,6 +258,7 @@ impl Brick {
             stages.commit.release(local);
             stages.in_doubt.sweep(&mut stages.commit, local);
             stages.reads.flush(&mut stages.commit, local);
+            stages.sweeper.flush(&stages.commit, local);
             stages.source.flush(local);
             stages.joins.flush(&mut stages.commit, local);
             self.mender.flush(local);
@@ -366,7 +371,7 @@ impl Brick {
 
     fn send_heartbeat(&mut self, disk_hung: bool) {
         let (local, stages) = (&mut self.local, &mut self.stages);
-        let promise = self.promise.renew(&stages.commit, local);
+        let (promise, clear_through) = self.promises.renew(&stages.commit, local);
         let (store, census) = (&local.store, local.store.tables.census());
         let beat = Heartbeat {
             info: self.me.clone(),
@@ -374,6 +379,7 @@ impl Brick {
             received: local.maps.latest().epoch,
             applied: local.maps.active().epoch,
             promise,
+            clear_through,
             remembers: stages.commit.ledger.len() > 0,
             disk_hung,
             stopping: self.ending.is_requested(),

@@ -1,13 +1,14 @@
 //! Hands each message to the stage that deals with it, if its sender may send it.
 
 use bytes::Bytes;
-use dds_maps::{BrickId, BrickInfo};
+use dds_maps::{BrickId, BrickInfo, Verdict};
 use dds_wire::message::Message;
 use dds_wire::{CloseReason, LinkId, Role, codec};
 
 use crate::Fatal;
 use crate::authority::Authority;
-use crate::commit::{InDoubt, Participant};
+use crate::commit::{InDoubt, Participant, on_ask};
+use crate::expiry::Sweeper;
 use crate::local::Local;
 use crate::membership::Pulse;
 use crate::peer::PeerMessage;
@@ -22,6 +23,7 @@ pub struct Stages {
     pub commit: Participant,
     pub in_doubt: InDoubt,
     pub reads: Reads,
+    pub sweeper: Sweeper,
     pub source: Source,
     pub joins: Joins,
     pub authority: Authority,
@@ -64,7 +66,7 @@ impl Stages {
             }
             let keys = batch.iter().filter_map(|(message, _)| match message {
                 Message::Get(get) => Some((get.group.id.table, get.key, true)),
-                Message::Prepare(it) => Some((it.group.id.table, it.change.parts().0, true)),
+                Message::Prepare(it) => Some((it.group.id.table, it.ops.first_key()?, true)),
                 _ => None,
             });
             warm(&local.store.tables, &local.store.cache, keys);
@@ -106,8 +108,16 @@ impl Stages {
             (Message::Get(get), Sender::Client) => {
                 self.reads.on_get(link, get, &mut self.commit, local)
             }
-            (Message::Prepare(it), Sender::Client) => self.commit.on_prepare(link, &it, local),
-            (Message::Commit(group, id), Sender::Client) => self.commit.on_commit(group, id, local),
+            (Message::Prepare(it), Sender::Client | Sender::Brick(_)) => {
+                self.commit.on_prepare(link, &it, local)
+            }
+            (Message::Commit(group, id), Sender::Client | Sender::Brick(_)) => {
+                self.commit.on_decision((group, id), Verdict::Yes, local)
+            }
+            (Message::Abort(group, id), Sender::Client) => {
+                self.commit.on_decision((group, id), Verdict::No, local)
+            }
+            (Message::Vote(vote), Sender::Brick(from)) => self.sweeper.on_vote(from, &vote, local),
             (Message::Scan(scan), Sender::Client) => {
                 self.reads.on_scan(link, scan, &self.commit, local)
             }
@@ -117,7 +127,7 @@ impl Stages {
                     .on_request(link, tag, *request, &self.pulse, local);
             }
             (Message::Ask(ask), Sender::Client | Sender::Brick(_)) => {
-                self.commit.on_ask(link, &ask, local)
+                on_ask(link, &ask, &mut self.commit, local)
             }
             (Message::Answer(answer), Sender::Brick(from)) => {
                 InDoubt::on_answer(from, &answer, &mut self.commit, local);

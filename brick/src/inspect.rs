@@ -1,6 +1,6 @@
 //! A look inside a brick, for the simulator's checks.
 
-use dds_maps::{BrickInfo, ClusterMap, GroupId, Key, Moment, Version, VoterId};
+use dds_maps::{BrickInfo, ClusterMap, GroupId, Key, Moment, Version, VoterId, WallMillis};
 
 use crate::Brick;
 use crate::store::Kind;
@@ -67,21 +67,23 @@ impl<'a> Inspection<'a> {
         self.0.stages.commit.ledger.len()
     }
 
-    /// The present keys of a partition in order, each with its version and whether its value is lost.
-    pub fn keys(&self, group: GroupId) -> Vec<(Key, Version, bool)> {
+    /// The present keys of a partition in order, each with its version, whether its value is lost, and
+    /// its expiry.
+    pub fn keys(&self, group: GroupId) -> Vec<(Key, Version, bool, Option<WallMillis>)> {
         let tables = self.0.local.store.tables.get(group.table).into_iter();
         let entries = tables.flat_map(|table| {
             let is_in = |key| group.partition.contains(table.index.hash(key).position());
             table
                 .index
                 .entries()
-                .filter(move |it| it.place.is_present() && is_in(&it.key))
+                .filter(move |it| it.place.is_present() && is_in(it.key))
         });
         let keys = entries.map(|it| {
             (
                 it.key.clone(),
                 it.place.version,
                 it.place.kind == Kind::Lost,
+                it.place.expiry,
             )
         });
         let mut keys: Vec<_> = keys.collect();

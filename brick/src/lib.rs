@@ -9,6 +9,7 @@
 //! | `replicas` | Admission: is this brick a member, in that epoch, and intact? |
 //! | `commit` | Locks, votes, outcomes, and settling writes in doubt |
 //! | `reads` | Gets and scans |
+//! | `expiry` | Removing the expired records that nobody touches |
 //! | `store` | The log, its index, the cache, compaction and replay |
 //! | `recovery` | Copying a partition to a joiner |
 //! | `membership` | Identity, the copy of the maps, heartbeats and the read lease |
@@ -26,6 +27,7 @@ mod disk;
 mod dispatch;
 mod driver;
 mod ending;
+mod expiry;
 mod fatal;
 mod inspect;
 mod local;

@@ -1,6 +1,6 @@
 //! What every stage of a brick works with: its links, its store and its maps.
 
-use dds_maps::{ClusterMap, GroupId, MapUpdate, Moment, Position, TableId, TableMap};
+use dds_maps::{ClusterMap, GroupId, MapUpdate, Moment, Position, TableId, TableMap, WallMillis};
 use dds_wire::message::{Decline, Message, Routes, Tag};
 use dds_wire::{Contact, LinkId};
 
@@ -52,6 +52,11 @@ pub fn routes(map: &ClusterMap, table: &TableMap, from: Position) -> Routes {
 }
 
 impl Local {
+    #[inline]
+    pub fn wall_millis(&self) -> WallMillis {
+        WallMillis::of_micros(self.wall_micros)
+    }
+
     /// Takes in committed maps. The addresses in them are of use before they are on disk.
     pub fn learn_maps(&mut self, update: MapUpdate) {
         for brick in update.bricks.iter().map(|it| &it.info) {
@@ -66,7 +71,7 @@ impl Local {
 
     fn send_routes(&mut self, link: LinkId, id: TableId, from: Position, limit: usize) {
         let map = self.maps.active();
-        let message = match map.table(id) {
+        let message = match map.open_table(id) {
             Some(table) => Message::Routes(Box::new(some_routes(map, table, from, limit))),
             None if map.is_destroyed(id) => Message::Destroyed(id),
             None => return self.maps.note_behind(None),

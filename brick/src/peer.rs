@@ -39,6 +39,9 @@ pub struct Heartbeat {
     pub applied: Epoch,
     /// It holds no write of an earlier era, and will accept none, even after a power cut.
     pub promise: Era,
+    /// In no open table does it hold a write that names a table closed by this epoch, nor will it,
+    /// even after a power cut.
+    pub clear_through: Epoch,
     /// It remembers outcomes that only the passing of eras can clear.
     pub remembers: bool,
     pub disk_hung: bool,

@@ -14,7 +14,8 @@ pub struct Replica {
     pub is_leaving: bool,
     pub write_lease: bool,
     pub has_min_copies: bool,
-    seat: usize,
+    is_closed: bool,
+    pub seat: u8,
     members: usize,
 }
 
@@ -22,7 +23,7 @@ impl Replica {
     /// Whether the library sends this key's reads here first.
     #[inline]
     pub fn is_preferred_for(&self, hash: KeyHash) -> bool {
-        hash.preferred_reader(self.members) == self.seat
+        hash.preferred_reader(self.members) == usize::from(self.seat)
     }
 
     /// Whether a prepare may be accepted (R7).
@@ -54,7 +55,8 @@ impl Replicas {
                 is_leaving: group.members[seat].leaving,
                 write_lease: group.write_lease,
                 has_min_copies: group.members.len() >= table.min_copies.into(),
-                seat,
+                is_closed: table.is_closed,
+                seat: seat as u8,
                 members: group.members.len(),
             };
             Some((id, replica))
@@ -66,9 +68,18 @@ impl Replicas {
         self.0.get(&group)
     }
 
-    /// The replica, if this brick is a member in just that epoch (R4, R7) and has lost nothing.
+    /// The replica, if it may serve reads and prepares.
     #[inline]
     pub fn admit(&self, group: GroupRef, map: &ClusterMap) -> Result<Replica, Decline> {
+        match self.admit_ask(group, map)? {
+            replica if replica.is_closed => Err(Decline::Destroyed),
+            replica => Ok(replica),
+        }
+    }
+
+    /// The replica, if this brick is a member in just that epoch (R4, R7) and has lost nothing.
+    #[inline]
+    pub fn admit_ask(&self, group: GroupRef, map: &ClusterMap) -> Result<Replica, Decline> {
         match self.0.get(&group.id).filter(|it| it.epoch == group.epoch) {
             Some(replica) if replica.is_intact => Ok(*replica),
             Some(_) => Err(Decline::InDoubt),
@@ -78,12 +89,22 @@ impl Replicas {
         }
     }
 
+    /// As [`Self::admit`], but in whichever epoch this brick has.
+    pub fn admit_any_epoch(
+        &self,
+        mut group: GroupRef,
+        map: &ClusterMap,
+    ) -> Result<Replica, Decline> {
+        group.epoch = self.get(group.id).map_or(group.epoch, |it| it.epoch);
+        self.admit(group, map)
+    }
+
     /// As [`Self::admit`], unless the simulator is breaking R7: then in any epoch.
     #[inline]
-    pub fn admit_prepare(&self, mut group: GroupRef, map: &ClusterMap) -> Result<Replica, Decline> {
-        if broken(Rule::R7) {
-            group.epoch = self.get(group.id).map_or(group.epoch, |it| it.epoch);
+    pub fn admit_prepare(&self, group: GroupRef, map: &ClusterMap) -> Result<Replica, Decline> {
+        match broken(Rule::R7) {
+            true => self.admit_any_epoch(group, map),
+            false => self.admit(group, map),
         }
-        self.admit(group, map)
     }
 }

@@ -6,7 +6,7 @@
 use dds_maps::{BrickId, BrickInfo, ClusterMap, Doubts, Epoch, MapUpdate, Run, VoterId};
 
 use crate::authority::{Authority, VoterState};
-use crate::commit::{Participant, restore};
+use crate::commit::{Participant, Restorer};
 use crate::disk::twin::Twin;
 use crate::disk::{Document, FileId, Files};
 use crate::membership::{Host, Identity, IdentityFile, MapKeeper};
@@ -98,6 +98,7 @@ pub fn load(
 
     let mut tables = Tables::new(&map, config.tuning.bucket_keys);
     let mut commit = Participant::new(&config.tuning);
+    let mut restorer = Restorer::default();
     let in_order = identity.boot == host.boot
         && identity.home.0 == host.directory
         && identity.doubts.failed_disk <= identity.run
@@ -108,9 +109,10 @@ pub fn load(
         identity.log,
         in_order,
         &mut |record, placed| {
-            restore(record, placed, &mut commit, &mut tables);
+            restorer.restore(record, placed, &mut commit, &mut tables);
         },
     )?;
+    tables.raise_floors();
 
     let was_shut_down = std::mem::take(&mut identity.shut_down);
     identity.run = identity.run.next();

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use crate::request::AdminKind;
+use crate::job::AdminKind;
+use crate::request::payload;
 use crate::worker::Worker;
 use crate::{
-    Config, Cursor, Error, Key, Page, Pending, Queue, Record, Request, Response, Scan, Status,
-    Table, TableOptions,
+    Change, Config, Cursor, Error, Freshness, Key, Page, Pending, Queue, Reading, Record, Request,
+    Response, Scan, ScanOptions, Status, Table, TableOptions, Transaction, Updated, Write, Written,
+    pending, transaction,
 };
 
 /// A connection to a cluster. Clones share its one thread and its sockets, so make one per process.
@@ -15,16 +17,7 @@ pub struct Client {
     worker: Arc<Worker>,
 }
 
-/// Takes the payload out of the one variant that answers a request.
-macro_rules! expect {
-    ($variant:pat => $payload:expr) => {
-        |response| match response {
-            $variant => $payload,
-            other => unreachable!("a request was answered by {other:?}"),
-        }
-    };
-}
-
+/// Connecting, and tables.
 impl Client {
     /// Connects, blocking until a brick has answered. Takes a [`Config`], or just addresses such as
     /// `"127.0.0.1:7400"`.
@@ -34,90 +27,252 @@ impl Client {
         Ok(Self { worker })
     }
 
+    fn ask<T>(
+        &self,
+        request: Request,
+        extract: impl FnOnce(Response) -> T + Send + Sync + 'static,
+    ) -> Pending<T> {
+        Pending::new(&self.worker, request, extract)
+    }
+
     /// Creates a table. Fails with [`Error::TableExists`] if the name is taken.
     pub fn create(&self, name: &str, options: TableOptions) -> Pending<Table> {
-        let request = Request::create(name, options);
-        Pending::new(
-            &self.worker,
-            request,
-            expect!(Response::Table(table) => table),
-        )
+        self.ask(Request::create(name, options), payload!(Table))
     }
 
     /// Finds the table that has this name now.
     pub fn open(&self, name: &str) -> Pending<Table> {
-        let request = Request::open(name);
-        Pending::new(
-            &self.worker,
-            request,
-            expect!(Response::Table(table) => table),
-        )
+        self.ask(Request::open(name), payload!(Table))
     }
 
     /// Destroys a table and all its records. Succeeds also if it is gone already.
     pub fn destroy(&self, table: &Table) -> Pending<()> {
-        Pending::new(&self.worker, Request::destroy(table), drop)
+        self.ask(Request::destroy(table), drop)
     }
 
     /// Lists the tables, by name.
     pub fn tables(&self) -> Pending<Vec<Table>> {
-        let request = Request::tables();
-        Pending::new(
-            &self.worker,
-            request,
-            expect!(Response::Tables(tables) => tables),
-        )
+        self.ask(Request::tables(), payload!(Tables))
     }
 
     /// Describes the cluster's bricks and tables, and what is wrong with them.
     pub fn status(&self) -> Pending<Status> {
-        let request = Request::status();
-        Pending::new(
-            &self.worker,
-            request,
-            expect!(Response::Status(status) => *status),
-        )
-    }
-
-    /// Reads a key. It sees every write that had succeeded, for any client, before it was made.
-    pub fn get(&self, table: &Table, key: impl Into<Key>) -> Pending<Option<Record>> {
-        let request = Request::get(table, key);
-        Pending::new(
-            &self.worker,
-            request,
-            expect!(Response::Record(record) => record),
-        )
-    }
-
-    /// Sets a key's value. On success every replica has it, as durably as the table demands.
-    pub fn put(&self, table: &Table, key: impl Into<Key>, value: impl AsRef<[u8]>) -> Pending<()> {
-        Pending::new(&self.worker, Request::put(table, key, value), drop)
-    }
-
-    /// Removes a key, and tells whether it was present.
-    pub fn remove(&self, table: &Table, key: impl Into<Key>) -> Pending<bool> {
-        let request = Request::remove(table, key);
-        Pending::new(
-            &self.worker,
-            request,
-            expect!(Response::Removed(was) => was),
-        )
-    }
-
-    /// Reads a whole table, in no particular order. It is no snapshot: a key that is present
-    /// throughout comes exactly once, with a value that it had during the scan.
-    pub fn scan(&self, table: &Table) -> Scan {
-        Scan::new(self, table)
-    }
-
-    /// Reads one page of a [scan](Self::scan).
-    pub fn scan_page(&self, table: &Table, cursor: Cursor) -> Pending<Page> {
-        let request = Request::scan_page(table, cursor);
-        Pending::new(&self.worker, request, expect!(Response::Page(page) => page))
+        self.ask(Request::status(), |it| *payload!(Status)(it))
     }
 
     /// Makes a completion queue, for the split-phase style.
     pub fn queue(&self) -> Queue {
         Queue::new(&self.worker)
+    }
+}
+
+/// One key at a time.
+impl Client {
+    /// Reads a key. It sees every write that had succeeded, for any client, before it was made.
+    pub fn get(&self, table: &Table, key: impl Into<Key>) -> Pending<Option<Record>> {
+        self.ask(Request::get(table, key), payload!(Record))
+    }
+
+    /// Reads a key as freshly as asked. The reading also serves as a condition for a later write.
+    pub fn read(&self, table: &Table, key: impl Into<Key>, how: Freshness) -> Pending<Reading> {
+        self.ask(Request::read(table, key, how), payload!(Reading))
+    }
+
+    /// Sets a key's value, with no expiry. On success every replica has it, as durably as the table
+    /// demands.
+    pub fn put(
+        &self,
+        table: &Table,
+        key: impl Into<Key>,
+        value: impl AsRef<[u8]>,
+    ) -> Pending<Written> {
+        self.write(Write::put(table, key, value))
+    }
+
+    /// Removes a key, whether or not it is present.
+    pub fn remove(&self, table: &Table, key: impl Into<Key>) -> Pending<Written> {
+        self.write(Write::remove(table, key))
+    }
+
+    /// Puts or removes a key with a condition or an expiry.
+    ///
+    /// ```
+    /// # let cluster = dds_brick::ScratchCluster::start(1)?;
+    /// # let client = ddslib::Client::connect(cluster.address())?;
+    /// # let locks = client.create("locks", ddslib::TableOptions::new()).wait()?;
+    /// use std::time::Duration;
+    /// use ddslib::{Condition, Error, Write};
+    ///
+    /// let take = Write::put(&locks, "printer", "mine")
+    ///     .only_if(Condition::Absent)
+    ///     .expires(Duration::from_secs(600));
+    /// let held = client.write(take.clone()).wait()?;
+    /// assert!(matches!(client.write(take).wait(), Err(Error::ConditionNotMet { .. })));
+    ///
+    /// let release = Write::remove(&locks, "printer").only_if(Condition::Version(held.version));
+    /// client.write(release).wait()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn write(&self, write: Write) -> Pending<Written> {
+        self.ask(Request::write(write), payload!(Written))
+    }
+
+    /// Reads a key, computes its change, and writes that if nobody else has written meanwhile; if
+    /// somebody has, it begins again. The change is applied once, however often `change` is called.
+    /// This client's updates that wait for one key share one read and one commit.
+    ///
+    /// `change` runs on the client's thread, so it must be quick and must not wait for the client. If
+    /// it panics, the update fails with [`Error::Invalid`].
+    ///
+    /// ```
+    /// # let cluster = dds_brick::ScratchCluster::start(1)?;
+    /// # let client = ddslib::Client::connect(cluster.address())?;
+    /// # let visits = client.create("visits", ddslib::TableOptions::new()).wait()?;
+    /// use ddslib::{Change, Record};
+    ///
+    /// let count = |record: &Record| str::from_utf8(&record.value).ok()?.parse::<u64>().ok();
+    /// let add_one = move |record: Option<&Record>| {
+    ///     Change::put((record.and_then(count).unwrap_or(0) + 1).to_string())
+    /// };
+    /// client.update(&visits, "home", add_one).wait()?;
+    /// let second = client.update(&visits, "home", add_one).wait()?;
+    /// assert_eq!(second.after.unwrap().value, "2");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn update(
+        &self,
+        table: &Table,
+        key: impl Into<Key>,
+        change: impl Fn(Option<&Record>) -> Change + Send + Sync + 'static,
+    ) -> Pending<Updated> {
+        let request = Request::update(table, key, change);
+        self.ask(request, |it| *payload!(Updated)(it))
+    }
+}
+
+/// Many keys, each by itself.
+impl Client {
+    /// Gets up to [`MAX_BATCH_KEYS`](crate::MAX_BATCH_KEYS) keys, with one batch to each brick. Each
+    /// is read at a moment of its own, and has its own result.
+    pub fn get_many(
+        &self,
+        table: &Table,
+        keys: impl IntoIterator<Item = impl Into<Key>>,
+    ) -> Pending<Vec<Result<Option<Record>, Error>>> {
+        self.ask(Request::get_many(table, keys), payload!(Records))
+    }
+
+    /// Puts up to [`MAX_BATCH_KEYS`](crate::MAX_BATCH_KEYS) records, with one batch to each brick.
+    /// Each succeeds or fails by itself.
+    pub fn put_many(
+        &self,
+        table: &Table,
+        records: impl IntoIterator<Item = (impl Into<Key>, impl AsRef<[u8]>)>,
+    ) -> Pending<Vec<Result<Written, Error>>> {
+        self.ask(Request::put_many(table, records), payload!(Writes))
+    }
+
+    /// Reads a whole table, in no particular order. It is no snapshot: a key that is present
+    /// throughout comes exactly once, with a value that it had during the scan.
+    pub fn scan(&self, table: &Table) -> Scan {
+        self.scan_with(table, Cursor::START, &ScanOptions::new())
+    }
+
+    /// Reads the part of a [scan](Self::scan) that `cursor` covers and `options` leave in.
+    pub fn scan_with(&self, table: &Table, cursor: Cursor, options: &ScanOptions) -> Scan {
+        Scan::new(self, table, cursor, options)
+    }
+
+    /// Reads the first page of what [`Self::scan_with`] would.
+    pub fn scan_page(&self, table: &Table, cursor: Cursor, options: &ScanOptions) -> Pending<Page> {
+        self.ask(Request::scan_page(table, cursor, options), payload!(Page))
+    }
+}
+
+/// Transactions: strictly serializable, over any partitions and tables, with up to
+/// [`MAX_BATCH_KEYS`](crate::MAX_BATCH_KEYS) keys and
+/// [`MAX_TRANSACTION_BYTES`](crate::MAX_TRANSACTION_BYTES) of keys and written values.
+impl Client {
+    /// Applies all of `writes` or none, in one round trip. Every condition is tested on the state
+    /// before the transaction, and [`Error::ConditionNotMet`] gives the index of one that failed. Of
+    /// several puts and removes of one key, the last counts.
+    ///
+    /// ```
+    /// # let cluster = dds_brick::ScratchCluster::start(1)?;
+    /// # let client = ddslib::Client::connect(cluster.address())?;
+    /// # let users = client.create("users", ddslib::TableOptions::new()).wait()?;
+    /// # let emails = client.create("emails", ddslib::TableOptions::new()).wait()?;
+    /// use ddslib::{Condition, Error, Write};
+    ///
+    /// let sign_up = |name: &str| [
+    ///     Write::put(&users, name, "a@example.com").only_if(Condition::Absent),
+    ///     Write::put(&emails, "a@example.com", name).only_if(Condition::Absent),
+    /// ];
+    /// client.commit(sign_up("first")).wait()?;
+    /// let second = client.commit(sign_up("second")).wait();
+    /// assert!(matches!(second, Err(Error::ConditionNotMet { index: 1, .. })));
+    /// assert_eq!(client.get(&users, "second").wait()?, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn commit(&self, writes: impl IntoIterator<Item = Write>) -> Pending<Written> {
+        self.ask(Request::commit(writes), payload!(Written))
+    }
+
+    /// Reads keys as they all were at one moment. It writes nothing, and finishes even while they
+    /// are being written: if it must, it makes later writers wait.
+    pub fn read_atomic<'a>(
+        &self,
+        keys: impl IntoIterator<Item = (&'a Table, impl Into<Key>)>,
+    ) -> Pending<Vec<Reading>> {
+        self.ask(Request::read_atomic(keys), payload!(Readings))
+    }
+
+    /// An [update](Self::update) of several distinct keys as one transaction. `changes` is given an
+    /// [atomic read](Self::read_atomic) of them, and returns one change for each, in their order.
+    pub fn update_atomic<'a>(
+        &self,
+        keys: impl IntoIterator<Item = (&'a Table, impl Into<Key>)>,
+        changes: impl Fn(&[Reading]) -> Vec<Change> + Send + Sync + 'static,
+    ) -> Pending<Vec<Updated>> {
+        self.ask(Request::update_atomic(keys, changes), payload!(Updates))
+    }
+
+    /// Runs `body` on this thread, and commits what it wrote if nothing that it read has changed.
+    /// Otherwise it runs `body` again, until the client's deadline. If `body` returns an error,
+    /// nothing is written.
+    ///
+    /// A run that is going to be repeated may see keys as of different moments. What is returned,
+    /// value or error, comes from a run that saw them all as of one.
+    ///
+    /// ```
+    /// # let cluster = dds_brick::ScratchCluster::start(1)?;
+    /// # let client = ddslib::Client::connect(cluster.address())?;
+    /// # let files = client.create("files", ddslib::TableOptions::new()).wait()?;
+    /// # client.put(&files, "draft", "text").wait()?;
+    /// let renamed = client.transact(|transaction| {
+    ///     let Some(draft) = transaction.get(&files, "draft").wait()? else {
+    ///         return Ok(false);
+    ///     };
+    ///     transaction.put(&files, "final", draft.value);
+    ///     transaction.remove(&files, "draft");
+    ///     Ok::<_, ddslib::Error>(true)
+    /// })?;
+    /// assert!(renamed);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn transact<T, E: From<Error>>(
+        &self,
+        mut body: impl FnMut(&Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        pending::block_on(self.transact_async(|it| std::future::ready(body(&it))))
+    }
+
+    /// [`Self::transact`] for futures. Unlike a [`Pending`], it runs only while it is awaited, and
+    /// dropping it midway leaves its outcome unknown.
+    pub async fn transact_async<T, E: From<Error>, F: Future<Output = Result<T, E>>>(
+        &self,
+        body: impl FnMut(Transaction) -> F,
+    ) -> Result<T, E> {
+        transaction::run(&self.worker, body).await
     }
 }

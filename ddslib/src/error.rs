@@ -18,6 +18,13 @@ pub enum Error {
     /// The handle's table is gone. A later table of the same name is another table: open it anew.
     #[error("the table was destroyed")]
     TableDestroyed,
+    /// The key did not meet the condition of a write.
+    #[error("the condition is not met")]
+    #[non_exhaustive]
+    ConditionNotMet {
+        /// Which write of the transaction, counted from zero.
+        index: usize,
+    },
     /// A replica has no room for the write. Removes still work, and free space.
     #[error("a replica's disk is full")]
     DiskFull,

@@ -29,20 +29,27 @@
 
 mod client;
 mod config;
+mod contender;
 mod core;
 mod error;
+mod job;
 #[doc(hidden)]
 pub mod logic;
 mod pending;
 mod queue;
+mod read;
 mod request;
 mod scan;
 mod status;
 mod table;
+mod transaction;
 mod worker;
+mod write;
 
 pub use bytes::Bytes;
-pub use dds_maps::{Durability, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES};
+pub use dds_maps::{
+    Durability, Key, MAX_BATCH_KEYS, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES,
+};
 
 pub use crate::client::Client;
 pub use crate::config::Config;
@@ -50,7 +57,10 @@ pub use crate::core::Core;
 pub use crate::error::Error;
 pub use crate::pending::Pending;
 pub use crate::queue::Queue;
-pub use crate::request::{Completion, Record, Request, RequestId, Response};
-pub use crate::scan::{Cursor, Page, Scan};
+pub use crate::read::{Freshness, Reading, Record, Stamp};
+pub use crate::request::{Completion, Request, RequestId, Response};
+pub use crate::scan::{Cursor, Page, Scan, ScanOptions};
 pub use crate::status::{BrickState, BrickStatus, PartitionStatus, Status, TableStatus};
 pub use crate::table::{Table, TableOptions};
+pub use crate::transaction::Transaction;
+pub use crate::write::{Change, Condition, Expiry, Updated, Write, Written};

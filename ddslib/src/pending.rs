@@ -52,7 +52,7 @@ impl Promise {
 #[must_use = "the request is under way, but only its result says whether it took effect"]
 pub struct Pending<T> {
     promise: Arc<Promise>,
-    extract: fn(Response) -> T,
+    extract: Option<Box<dyn FnOnce(Response) -> T + Send + Sync>>,
     /// The request outlives the client that it came from.
     _worker: Arc<Worker>,
 }
@@ -65,38 +65,67 @@ impl Wake for Unpark {
     }
 }
 
+/// Runs a future on this thread.
+pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
+    let mut future = std::pin::pin!(future);
+    let waker = Waker::from(Arc::new(Unpark(std::thread::current())));
+    loop {
+        match future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(output) => return output,
+            Poll::Pending => std::thread::park(),
+        }
+    }
+}
+
 impl<T> Pending<T> {
-    pub(crate) fn new(worker: &Arc<Worker>, request: Request, extract: fn(Response) -> T) -> Self {
-        let promise = Arc::<Promise>::default();
-        worker.submit(request, Destination::Pending(Arc::clone(&promise)));
+    fn unfulfilled(
+        worker: &Arc<Worker>,
+        extract: impl FnOnce(Response) -> T + Send + Sync + 'static,
+    ) -> Self {
         Self {
-            promise,
-            extract,
+            promise: Arc::default(),
+            extract: Some(Box::new(extract)),
             _worker: Arc::clone(worker),
         }
     }
 
+    pub(crate) fn new(
+        worker: &Arc<Worker>,
+        request: Request,
+        extract: impl FnOnce(Response) -> T + Send + Sync + 'static,
+    ) -> Self {
+        let pending = Self::unfulfilled(worker, extract);
+        worker.submit(request, Destination::Pending(Arc::clone(&pending.promise)));
+        pending
+    }
+
+    pub(crate) fn ready(
+        worker: &Arc<Worker>,
+        response: Response,
+        extract: impl FnOnce(Response) -> T + Send + Sync + 'static,
+    ) -> Self {
+        let pending = Self::unfulfilled(worker, extract);
+        pending.promise.fulfil(Ok(response));
+        pending
+    }
+
     /// Blocks this thread until the result is there, which is by the client's deadline.
-    pub fn wait(mut self) -> Result<T, Error> {
-        let waker = Waker::from(Arc::new(Unpark(std::thread::current())));
-        loop {
-            match Pin::new(&mut self).poll(&mut Context::from_waker(&waker)) {
-                Poll::Ready(result) => return result,
-                Poll::Pending => std::thread::park(),
-            }
-        }
+    pub fn wait(self) -> Result<T, Error> {
+        block_on(self)
     }
 }
 
 impl<T> Future for Pending<T> {
     type Output = Result<T, Error>;
 
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let mut state = self.promise.state();
-        if let Some(result) = state.result.take() {
-            return Poll::Ready(result.map(self.extract));
-        }
-        state.waker = Some(context.waker().clone());
-        Poll::Pending
+        let Some(result) = state.result.take() else {
+            state.waker = Some(context.waker().clone());
+            return Poll::Pending;
+        };
+        drop(state);
+        let extract = self.extract.take().expect("a promise is fulfilled once");
+        Poll::Ready(result.map(extract))
     }
 }

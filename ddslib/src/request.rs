@@ -1,57 +1,115 @@
 //! Requests and their results as values, for the split-phase styles.
 
-use bytes::Bytes;
-use dds_maps::{Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, TableSpec};
+use std::sync::Arc;
 
-use crate::table::TableRef;
-use crate::{Cursor, Error, Page, Status, Table, TableOptions};
+use dds_maps::{Key, TableSpec};
+
+use crate::job::{AdminKind, Callback, Commit, Job, Listing, Lookup, Step, Target};
+use crate::{
+    Change, Cursor, Error, Freshness, Page, Reading, Record, ScanOptions, Status, Table,
+    TableOptions, Updated, Write, Written,
+};
 
 /// Something to ask of the cluster, through a [`Queue`](crate::Queue) or a [`Core`](crate::Core).
 /// [`Client`](crate::Client) documents what each does.
 #[derive(Clone, Debug)]
-pub struct Request(pub(crate) Kind);
+pub struct Request(pub(crate) Job);
 
-#[derive(Clone, Debug)]
-pub(crate) enum Kind {
-    Get(TableRef, Key),
-    /// With no value, a remove.
-    Write(TableRef, Key, Option<Bytes>),
-    Scan(TableRef, Cursor),
-    Admin(Box<AdminKind>),
-}
-
-#[derive(Clone, Debug)]
-pub(crate) enum AdminKind {
-    Connect,
-    Create(TableSpec),
-    Open(String),
-    Destroy(TableRef),
-    Tables,
-    Status,
+fn targets<'a>(keys: impl IntoIterator<Item = (&'a Table, impl Into<Key>)>) -> Vec<Target> {
+    let each = keys.into_iter();
+    each.map(|(table, key)| (table.reference(), key.into()))
+        .collect()
 }
 
 impl Request {
     /// Answered by [`Response::Record`].
     #[inline]
     pub fn get(table: &Table, key: impl Into<Key>) -> Self {
-        Self(Kind::Get(table.reference(), key.into()))
+        Self(Job::Get((table.reference(), key.into())))
     }
 
-    /// Answered by [`Response::Done`].
+    /// Answered by [`Response::Reading`].
+    pub fn read(table: &Table, key: impl Into<Key>, freshness: Freshness) -> Self {
+        let lookup = Lookup {
+            freshness,
+            ..Lookup::default()
+        };
+        Self(Job::Read((table.reference(), key.into()), lookup))
+    }
+
+    /// Answered by [`Response::Records`].
+    pub fn get_many(table: &Table, keys: impl IntoIterator<Item = impl Into<Key>>) -> Self {
+        Self(Job::GetMany(targets(
+            keys.into_iter().map(|key| (table, key)),
+        )))
+    }
+
+    /// Answered by [`Response::Readings`].
+    pub fn read_atomic<'a>(keys: impl IntoIterator<Item = (&'a Table, impl Into<Key>)>) -> Self {
+        Self(Job::ReadAtomic(targets(keys)))
+    }
+
+    /// Answered by [`Response::Written`].
     #[inline]
     pub fn put(table: &Table, key: impl Into<Key>, value: impl AsRef<[u8]>) -> Self {
-        let value = Bytes::copy_from_slice(value.as_ref());
-        Self(Kind::Write(table.reference(), key.into(), Some(value)))
+        Self::write(Write::put(table, key, value))
     }
 
-    /// Answered by [`Response::Removed`].
+    /// Answered by [`Response::Written`].
     pub fn remove(table: &Table, key: impl Into<Key>) -> Self {
-        Self(Kind::Write(table.reference(), key.into(), None))
+        Self::write(Write::remove(table, key))
+    }
+
+    /// Answered by [`Response::Written`].
+    #[inline]
+    pub fn write(write: Write) -> Self {
+        Self(Job::write(write))
+    }
+
+    /// Answered by [`Response::Writes`].
+    pub fn put_many(
+        table: &Table,
+        records: impl IntoIterator<Item = (impl Into<Key>, impl AsRef<[u8]>)>,
+    ) -> Self {
+        let each = records.into_iter();
+        let puts = each.map(|(key, value)| Write::put(table, key, value));
+        Self(Job::PutMany(puts.collect()))
+    }
+
+    /// Answered by [`Response::Updated`].
+    pub fn update(
+        table: &Table,
+        key: impl Into<Key>,
+        change: impl Fn(Option<&Record>) -> Change + Send + Sync + 'static,
+    ) -> Self {
+        let step = Step::Update(Callback(Arc::new(change)));
+        Self(Job::Step((table.reference(), key.into()), step))
+    }
+
+    /// Answered by [`Response::Written`].
+    pub fn commit(writes: impl IntoIterator<Item = Write>) -> Self {
+        Self(Job::Commit(Commit::of(writes.into_iter().collect())))
+    }
+
+    /// Answered by [`Response::Updates`].
+    pub fn update_atomic<'a>(
+        keys: impl IntoIterator<Item = (&'a Table, impl Into<Key>)>,
+        changes: impl Fn(&[Reading]) -> Vec<Change> + Send + Sync + 'static,
+    ) -> Self {
+        Self(Job::UpdateAtomic(
+            targets(keys),
+            Callback(Arc::new(changes)),
+        ))
     }
 
     /// Answered by [`Response::Page`].
-    pub fn scan_page(table: &Table, cursor: Cursor) -> Self {
-        Self(Kind::Scan(table.reference(), cursor))
+    pub fn scan_page(table: &Table, cursor: Cursor, options: &ScanOptions) -> Self {
+        Self(Job::Scan(Box::new(Listing {
+            table: table.reference(),
+            cursor,
+            options: options.clone(),
+            reaped_through: None,
+        })))
     }
 
     /// Answered by [`Response::Table`].
@@ -81,27 +139,7 @@ impl Request {
     }
 
     pub(crate) fn admin(kind: AdminKind) -> Self {
-        Self(Kind::Admin(Box::new(kind)))
-    }
-
-    /// The bytes of its key and value, if they are within the limits.
-    #[inline]
-    pub(crate) fn checked_bytes(&self) -> Result<usize, Error> {
-        let (key, value) = match &self.0 {
-            Kind::Get(_, key) => (key.len(), 0),
-            Kind::Write(_, key, value) => (key.len(), value.as_ref().map_or(0, Bytes::len)),
-            Kind::Scan(..) | Kind::Admin(_) => (0, 0),
-        };
-        for (what, bytes, limit) in [
-            ("key", key, MAX_KEY_BYTES),
-            ("value", value, MAX_VALUE_BYTES),
-        ] {
-            if bytes > limit {
-                let cause = format!("a {what} of {bytes} bytes is over the limit of {limit}");
-                return Err(Error::Invalid(cause));
-            }
-        }
-        Ok(key + value)
+        Self(Job::Admin(Box::new(kind)))
     }
 }
 
@@ -119,7 +157,8 @@ pub struct Completion {
     pub result: Result<Response, Error>,
 }
 
-/// The result of a request that succeeded. Each constructor of [`Request`] names its variant.
+/// The result of a request that succeeded. Each constructor of [`Request`] names its variant, and
+/// lists are in the order of the request's keys.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Response {
@@ -127,8 +166,20 @@ pub enum Response {
     Done,
     /// The key's record, if it is present.
     Record(Option<Record>),
-    /// The key is gone. True if it was present.
-    Removed(bool),
+    /// How the read of each key went.
+    Records(Vec<Result<Option<Record>, Error>>),
+    /// The key's state.
+    Reading(Reading),
+    /// The keys' states at one moment.
+    Readings(Vec<Reading>),
+    /// The write or transaction has taken effect.
+    Written(Written),
+    /// How the write of each key went.
+    Writes(Vec<Result<Written, Error>>),
+    /// The key before and after the update.
+    Updated(Box<Updated>),
+    /// Each key before and after the update.
+    Updates(Vec<Updated>),
     /// The next part of a scan.
     Page(Page),
     /// The table.
@@ -139,12 +190,13 @@ pub enum Response {
     Status(Box<Status>),
 }
 
-/// What a table holds for one key.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Record {
-    /// The value.
-    pub value: Bytes,
-    /// Grows with every write to the key, also when it is removed and put again.
-    pub version: u64,
+/// Makes the function that takes the payload out of the one variant that answers a request.
+macro_rules! payload {
+    ($variant:ident) => {
+        |response| match response {
+            $crate::Response::$variant(payload) => payload,
+            other => unreachable!("a request was answered by {other:?}"),
+        }
+    };
 }
+pub(crate) use payload;

@@ -208,7 +208,7 @@ impl View<'_> {
     }
 
     fn tables(&self, problems: &mut Vec<String>) -> Vec<TableStatus> {
-        let mut tables: Vec<_> = self.map.tables().collect();
+        let mut tables: Vec<_> = self.map.open_tables().collect();
         tables.sort_by_key(|table| &table.info.name);
         let tables = tables.into_iter().map(|table| {
             let mut troubles = BTreeMap::<String, usize>::new();

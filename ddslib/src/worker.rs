@@ -51,40 +51,42 @@ struct Inbox {
     noticed: AtomicBool,
 }
 
-type Job = (Request, usize, Recipient);
+type Order = (Request, usize, Recipient);
 
 /// Dropping it stops the thread, and abandons the requests in flight.
 pub(crate) struct Worker {
-    jobs: Option<Sender<Job>>,
+    orders: Option<Sender<Order>>,
     inbox: Arc<Inbox>,
     waker: Arc<mio::Waker>,
     thread: Option<JoinHandle<()>>,
     pub max_in_flight: usize,
+    pub deadline: Duration,
 }
 
 impl Worker {
     pub fn start(config: Config) -> Result<Self, Error> {
-        let max_in_flight = config.max_in_flight;
+        let (max_in_flight, deadline) = (config.max_in_flight, config.deadline);
         let core = Core::new(config)?;
         let (waker, inbox) = (core.waker(), Arc::<Inbox>::default());
-        let (jobs, incoming) = crossbeam_channel::unbounded();
+        let (orders, incoming) = crossbeam_channel::unbounded();
         let its_inbox = Arc::clone(&inbox);
         let thread = std::thread::Builder::new()
             .name("ddslib".into())
             .spawn(move || serve(core, &incoming, &its_inbox))
             .map_err(|error| Error::Unavailable(format!("cannot start a thread: {error}")))?;
         Ok(Self {
-            jobs: Some(jobs),
+            orders: Some(orders),
             inbox,
             waker,
             thread: Some(thread),
+            deadline,
             max_in_flight,
         })
     }
 
     pub fn submit(&self, request: Request, destination: Destination) {
         let mut recipient = Recipient(Some(destination));
-        let bytes = match request.checked_bytes() {
+        let bytes = match request.0.checked_bytes() {
             Ok(bytes) => bytes + REQUEST_OVERHEAD_BYTES,
             Err(error) => return recipient.deliver(Err(error)),
         };
@@ -92,8 +94,8 @@ impl Worker {
             self.inbox.bytes.fetch_sub(bytes, Ordering::Relaxed);
             return recipient.deliver(Err(Error::Overloaded));
         }
-        if let Some(jobs) = &self.jobs
-            && jobs.send((request, bytes, recipient)).is_ok()
+        if let Some(orders) = &self.orders
+            && orders.send((request, bytes, recipient)).is_ok()
             && !self.inbox.noticed.swap(true, Ordering::SeqCst)
         {
             let _ = self.waker.wake();
@@ -103,7 +105,7 @@ impl Worker {
 
 impl Drop for Worker {
     fn drop(&mut self) {
-        self.jobs = None;
+        self.orders = None;
         let _ = self.waker.wake();
         // An executor may drop its last future from within a wake-up, on the thread itself.
         let here = std::thread::current().id();
@@ -113,7 +115,7 @@ impl Drop for Worker {
     }
 }
 
-fn serve(mut core: Core, incoming: &Receiver<Job>, inbox: &Inbox) {
+fn serve(mut core: Core, incoming: &Receiver<Order>, inbox: &Inbox) {
     let mut recipients = Slab::new();
     loop {
         inbox.noticed.swap(false, Ordering::SeqCst);

@@ -26,8 +26,14 @@ fn versions_grow_across_removal() {
     let version = || client.get(&table, "k").wait().unwrap().unwrap().version;
     client.put(&table, "k", "one").wait().unwrap();
     let first = version();
-    assert_eq!(client.remove(&table, "k").wait(), Ok(true));
-    assert_eq!(client.remove(&table, "k").wait(), Ok(false));
+    assert_eq!(
+        client.remove(&table, "k").wait().map(|it| it.was_present),
+        Ok(true)
+    );
+    assert_eq!(
+        client.remove(&table, "k").wait().map(|it| it.was_present),
+        Ok(false)
+    );
     assert_eq!(value(&client, &table, "k"), None);
     client.put(&table, "k", "two").wait().unwrap();
     assert!(version() > first);
@@ -78,7 +84,8 @@ fn writes_to_one_key_keep_their_order() {
     queue.submit(Request::put(&table, "k", "last")).unwrap();
     while let Some(completion) = queue.wait() {
         match (completion.id.0 % 3, completion.result.unwrap()) {
-            (0, Response::Done) | (1, Response::Removed(true)) | (2, Response::Removed(false)) => {}
+            (0, Response::Written(_)) => {}
+            (step, Response::Written(it)) if it.was_present == (step == 1) => {}
             other => panic!("{other:?}"),
         }
     }

@@ -177,24 +177,34 @@ impl ClusterMap {
         }
     }
 
-    /// All tables, oldest first.
+    /// All tables, closed ones too, oldest first.
     pub fn tables(&self) -> impl Iterator<Item = &TableMap> {
         self.tables.values()
     }
 
-    /// One table.
+    /// One table, closed or not.
     pub fn table(&self, id: TableId) -> Option<&TableMap> {
         self.tables.get(&id)
     }
 
+    /// The tables that are not destroyed.
+    pub fn open_tables(&self) -> impl Iterator<Item = &TableMap> {
+        self.tables().filter(|table| !table.info.is_closed)
+    }
+
+    /// One table, unless it is destroyed.
+    pub fn open_table(&self, id: TableId) -> Option<&TableMap> {
+        self.table(id).filter(|table| !table.info.is_closed)
+    }
+
     /// The table that bears `name` now.
     pub fn table_named(&self, name: &str) -> Option<&TableMap> {
-        self.tables().find(|table| table.info.name == name)
+        self.open_tables().find(|table| table.info.name == name)
     }
 
     /// Whether table `id` is gone for good, as against not yet heard of.
     pub fn is_destroyed(&self, id: TableId) -> bool {
-        id.0 <= self.epoch.0 && !self.tables.contains_key(&id)
+        id.0 <= self.epoch.0 && self.open_table(id).is_none()
     }
 
     /// One group.

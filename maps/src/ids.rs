@@ -1,6 +1,7 @@
 //! Identifiers and counters.
 
 use std::fmt;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -75,6 +76,10 @@ random_id! {
     /// Drawn by each instance of the client library.
     CoordinatorId
 }
+random_id! {
+    /// When an operation began, kept through its retries. In a conflict the lower one wins.
+    Age
+}
 counter! {
     /// A position in the history of the maps. A group's epoch is the one at which it last changed.
     Epoch
@@ -103,12 +108,53 @@ impl Version {
     /// No wall clock counts for more ticks than this, however wild it is.
     pub const MAX_WALL_TICKS: u64 = 1 << 52;
 
+    /// The version with these parts.
+    #[inline]
+    pub fn new(tick: u64, noise: u64) -> Self {
+        Self(tick << Self::RANDOM_BITS | noise)
+    }
+
+    /// A write must have a later tick than its key has. So the lower versions of its tick are its
+    /// own, to stand for the writes that were merged into it.
+    #[inline]
+    pub fn tick(self) -> u64 {
+        self.0 >> Self::RANDOM_BITS
+    }
+
     /// The highest version that a brick accepts. It rises with the clock, so that even a write which
     /// took the highest leaves room for the next.
     pub fn ceiling(wall_micros: u64) -> Self {
         Self(
             (Self::MAX_WALL_TICKS + wall_micros.min(2 * Self::MAX_WALL_TICKS)) << Self::RANDOM_BITS,
         )
+    }
+}
+
+impl Age {
+    /// Older than any operation.
+    pub const OLDEST: Self = Self(0);
+    /// Younger than any.
+    pub const YOUNGEST: Self = Self(u64::MAX);
+    const JUNIOR: u64 = 1 << 63;
+    /// An operation that has lost for this long goes before all that have not, so that a clock which
+    /// is ahead cannot starve it.
+    const SENIOR_AFTER: Duration = Duration::from_secs(1);
+
+    /// The age of an operation that begins now. `random` tells it from others that do.
+    #[inline]
+    pub fn new(wall_micros: u64, random: u64) -> Self {
+        let noise = random % (1 << Version::RANDOM_BITS);
+        Self(Self::JUNIOR | Version::new(wall_micros.min(Version::MAX_WALL_TICKS), noise).0)
+    }
+
+    /// What it counts for once the operation has been trying for `waited`.
+    #[inline]
+    #[must_use]
+    pub fn after(self, waited: Duration) -> Self {
+        match waited >= Self::SENIOR_AFTER {
+            true => Self(self.0 & !Self::JUNIOR),
+            false => self,
+        }
     }
 }
 
@@ -124,6 +170,14 @@ pub struct WriteId {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_long_wait_outranks_any_clock() {
+        let (ahead, behind) = (Age::new(u64::MAX, 5), Age::new(0, 0));
+        assert!(behind < ahead.after(Age::SENIOR_AFTER / 2));
+        assert!(ahead.after(Age::SENIOR_AFTER) < behind);
+        assert!(behind.after(Age::SENIOR_AFTER) < ahead.after(Age::SENIOR_AFTER));
+    }
 
     #[test]
     fn the_highest_version_soon_has_a_successor() {

@@ -12,6 +12,10 @@ use crate::Position;
 pub const MAX_KEY_BYTES: usize = 4096;
 /// The longest value.
 pub const MAX_VALUE_BYTES: usize = 16 << 20;
+/// The most keys in one request. A key counts as often as it is named.
+pub const MAX_BATCH_KEYS: usize = 10_000;
+/// The most bytes of keys and values that one transaction may carry.
+pub const MAX_TRANSACTION_BYTES: usize = 32 << 20;
 
 const INLINE_BYTES: usize = 22;
 
@@ -129,7 +133,7 @@ impl<'de> Deserialize<'de> for Key {
 }
 
 /// XXH3-64 of a key under its table's seed. Part of the stored format: it can never change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyHash(pub u64);
 
 impl KeyHash {

@@ -14,6 +14,7 @@ mod key;
 mod partition;
 pub mod placement;
 pub mod sabotage;
+mod stream;
 mod table;
 mod tally;
 mod time;
@@ -22,11 +23,15 @@ mod trie;
 pub use cluster::{BrickInfo, ClusterMap, Doubts, Eras, MapUpdate, Registration, TableMap};
 pub use group::{Group, GroupId, GroupRef, Joiner, Member};
 pub use ids::{
-    BrickId, ClusterId, CoordinatorId, Epoch, Era, IdMap, Run, TableId, Version, VoterId, WriteId,
+    Age, BrickId, ClusterId, CoordinatorId, Epoch, Era, IdMap, Run, TableId, Version, VoterId,
+    WriteId,
 };
-pub use key::{Key, KeyHash, MAX_KEY_BYTES, MAX_VALUE_BYTES};
+pub use key::{
+    Key, KeyHash, MAX_BATCH_KEYS, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES,
+};
 pub use partition::{Partition, Position};
+pub use stream::Stream;
 pub use table::{Durability, InvalidTable, MAX_PARTITIONS, MAX_REPLICAS, TableInfo, TableSpec};
 pub use tally::{Stance, Tally, Verdict};
-pub use time::{Moment, Now};
+pub use time::{Moment, Now, WallMillis};
 pub use trie::Trie;

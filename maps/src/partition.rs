@@ -20,6 +20,20 @@ impl Position {
     pub const MIN: Self = Self(0);
     /// The last position.
     pub const MAX: Self = Self(u64::MAX);
+    /// Pages of scans end only at the end of a grain, so cursors do without these low bits.
+    pub const GRAIN_BITS: u32 = 12;
+
+    /// The first position of its grain.
+    #[must_use]
+    pub fn start_of_grain(self) -> Self {
+        Self(self.0 >> Self::GRAIN_BITS << Self::GRAIN_BITS)
+    }
+
+    /// The last position of its grain.
+    #[must_use]
+    pub fn end_of_grain(self) -> Self {
+        Self(self.0 | ((1 << Self::GRAIN_BITS) - 1))
+    }
 
     /// The following position, if there is one.
     pub fn next(self) -> Option<Self> {

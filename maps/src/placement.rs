@@ -13,7 +13,7 @@ impl Loads {
     /// The loads that `map` puts on its bricks.
     pub fn of(map: &ClusterMap) -> Self {
         let mut loads = Self::default();
-        for (id, _, group) in map.groups() {
+        for (id, _, group) in map.groups().filter(|(_, table, _)| !table.is_closed) {
             group.hosts().for_each(|brick| loads.add(brick, id));
         }
         loads

@@ -19,6 +19,14 @@ pub enum Rule {
     R10,
     R11,
     VoteAfterSync,
+    SyncAcrossGroups,
+    AllGroupsVote,
+    OutliveDestroy,
+    ForgetAcrossGroups,
+    ExpiryNeedsAllClocks,
+    ChecksLock,
+    AbsenceHasVersion,
+    ValidateAtomicRead,
 }
 
 #[cfg(feature = "sabotage")]

@@ -48,6 +48,9 @@ pub struct TableInfo {
     pub min_copies: u8,
     /// When replicas vote.
     pub durability: Durability,
+    /// It is destroyed. Its groups remain to answer asks, for as long as another table's member
+    /// holds a transaction that they have voted on.
+    pub is_closed: bool,
 }
 
 /// A request for a table. `None` asks for the default.
@@ -121,6 +124,7 @@ impl TableSpec {
             replicas,
             min_copies,
             durability: self.durability,
+            is_closed: false,
         };
         Ok((table, partitions))
     }

@@ -1,6 +1,6 @@
 //! How bricks and the client library talk.
 //!
-//! [`message`] says what, and [`codec`] and `frame` turn it into checksummed bytes. [`Links`] is the
+//! [`message`] and [`change`] say what, and [`codec`] and `frame` turn it into checksummed bytes. [`Links`] is the
 //! state of all connections of one process, and [`Peers`] keeps one open to each brick that is
 //! needed; neither does I/O. [`Transport`] moves their bytes over TCP with mio, and [`world`] reads
 //! the clocks. The simulator replaces those two.
@@ -8,6 +8,7 @@
 //! This crate is internal to Ninja DDS. Programs use `ddslib`.
 
 pub mod admin;
+pub mod change;
 pub mod codec;
 mod frame;
 mod hello;

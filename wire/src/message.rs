@@ -1,13 +1,14 @@
 //! The messages of the data path. Keys and values are borrowed from the frame that brought them.
 
 use dds_maps::{
-    BrickId, Epoch, Era, Group, GroupId, GroupRef, Partition, Position, Stance, TableId, TableInfo,
-    Version, WriteId,
+    Age, BrickId, Epoch, Era, Group, GroupId, GroupRef, Partition, Position, Stance, TableId,
+    TableInfo, Version, WallMillis, WriteId,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::Contact;
 use crate::admin::{AdminReply, AdminRequest};
+use crate::change::{Absence, Ops, Span, Timing};
 
 /// Anything sent after the handshake. New variants go last.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -20,14 +21,16 @@ pub enum Message<'a> {
     Prepare(#[serde(borrow)] Prepare<'a>),
     /// The answer to a prepare.
     Vote(Vote),
-    /// The write's group voted yes. Not answered: a member that misses this asks.
+    /// All the write's groups voted yes. Not answered: a member that misses this asks.
     Commit(GroupId, WriteId),
+    /// Another of the write's groups voted no (R3). Not answered either.
+    Abort(GroupId, WriteId),
     /// Answered by [`Self::Answer`] or [`Self::Declined`].
     Ask(Ask),
     /// The answer to an ask.
     Answer(Answer),
     /// Answered by [`Self::Page`] or [`Self::Declined`].
-    Scan(Scan),
+    Scan(#[serde(borrow)] Scan<'a>),
     /// The answer to a scan.
     Page(#[serde(borrow)] Page<'a>),
     /// A get, ask or scan was not served.
@@ -70,6 +73,31 @@ pub struct Get<'a> {
     pub group: GroupRef,
     #[serde(with = "serde_bytes")]
     pub key: &'a [u8],
+    /// `None` for a plain linearizable read.
+    pub options: Option<GetOptions>,
+}
+
+/// How a get departs from the plain one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct GetOptions {
+    /// The member's own copy will do if the key is present in it at this version or a later one.
+    /// With version zero it will do whatever it holds.
+    pub copy_from: Option<Version>,
+    /// Keeps younger writers off the key.
+    pub claim: Option<Claim>,
+    /// The value is sent empty.
+    pub omits_value: bool,
+}
+
+/// A reader's wish that a key stay as it is. It ensures progress; no guarantee rests on it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Claim {
+    /// The reader's age, by which its claim is known.
+    pub age: Age,
+    /// How long it lasts at most. Zero ends an earlier claim.
+    pub millis: u16,
+    /// The reader means to write, so it may as well wait until older claims have ended.
+    pub queues: bool,
 }
 
 /// What a member's reply to a read is worth.
@@ -79,6 +107,8 @@ pub enum Basis {
     Lease,
     /// It holds none: the reply stands once every member has replied in this same epoch.
     Epoch(Epoch),
+    /// It is the member's own copy, as the get allowed.
+    Copy,
 }
 
 /// The committed state of one key.
@@ -87,41 +117,24 @@ pub enum Basis {
 pub struct Found<'a> {
     pub tag: Tag,
     pub basis: Basis,
-    /// For an absent key, a version that no earlier write of it exceeds.
-    pub version: Version,
-    #[serde(borrow, with = "serde_bytes")]
-    pub value: Option<&'a [u8]>,
+    #[serde(borrow)]
+    pub state: Result<Stored<'a>, Absence>,
 }
 
-/// What a write does within one group. New variants go last.
+/// A key's record.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[allow(missing_docs)]
-pub enum Change<'a> {
-    Put {
-        #[serde(with = "serde_bytes")]
-        key: &'a [u8],
-        #[serde(with = "serde_bytes")]
-        value: &'a [u8],
-    },
-    Remove {
-        #[serde(with = "serde_bytes")]
-        key: &'a [u8],
-    },
-}
-
-impl<'a> Change<'a> {
-    /// The key, and the value that it gets if any.
-    #[inline]
-    pub fn parts(self) -> (&'a [u8], Option<&'a [u8]>) {
-        match self {
-            Self::Put { key, value } => (key, Some(value)),
-            Self::Remove { key } => (key, None),
-        }
-    }
+pub struct Stored<'a> {
+    pub version: Version,
+    pub expiry: Option<WallMillis>,
+    /// The member's clock has reached the expiry. The record is gone only once a write has removed it.
+    pub is_due: bool,
+    #[serde(with = "serde_bytes")]
+    pub value: &'a [u8],
 }
 
 /// The first phase of a write.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Prepare<'a> {
     /// Repeated in the vote.
     pub tag: Tag,
@@ -131,19 +144,21 @@ pub struct Prepare<'a> {
     pub era: Era,
     /// The group that this message goes to.
     pub group: GroupRef,
-    /// The write's other groups, as encoded [`GroupRef`]s. Bricks decline a write that has any.
-    #[serde(with = "serde_bytes")]
-    pub other_groups: &'a [u8],
-    /// The version that the key will have.
+    /// Present if the write has other groups.
+    pub span: Option<Box<Span>>,
+    /// The version that the changed keys will have.
     pub version: Version,
-    /// How far before `version` the first attempt's was. In a conflict the older write wins.
-    pub seniority: u64,
+    /// In a conflict the older write wins.
+    pub age: Age,
     /// Nobody will need the outcome of this coordinator's writes to this group that lie more than
     /// this many sequence numbers back (R11).
     pub forget_lag: u64,
-    /// What it does.
+    /// Which records count as expired. `None` if the write does not depend on the time.
+    pub timing: Option<Timing>,
+    /// What it does in this group. With no operation it is refused, and only fetches
+    /// [`Vote::settled_below`].
     #[serde(borrow)]
-    pub change: Change<'a>,
+    pub ops: Ops<'a>,
 }
 
 /// A member's answer to a prepare, in the prepare's epoch.
@@ -151,7 +166,7 @@ pub struct Prepare<'a> {
 pub struct Vote {
     /// The prepare's.
     pub tag: Tag,
-    /// Held, and whether the key was present; or refused, and why.
+    /// Held, and whether the first key was present; or refused, and why.
     pub held: Result<bool, Decline>,
     /// The member will never again hold an earlier write of this coordinator to this group, even
     /// after a power cut.
@@ -180,19 +195,27 @@ pub struct Ask {
 #[allow(missing_docs)]
 pub struct Answer {
     pub tag: Tag,
-    pub epoch: Epoch,
+    pub group: GroupRef,
     pub stance: Stance,
-    /// For a held or committed write: whether the key was present before it.
+    /// For a held or committed write: whether its first key was present before it.
     pub existed: bool,
 }
 
 /// Reads the records of one partition from a position on.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[allow(missing_docs)]
-pub struct Scan {
+pub struct Scan<'a> {
     pub tag: Tag,
     pub group: GroupRef,
     pub from: Position,
+    /// The page reaches no further than this.
+    pub through: Position,
+    /// Keys that do not begin with this are left out.
+    #[serde(with = "serde_bytes")]
+    pub prefix: &'a [u8],
+    pub omits_values: bool,
+    /// The page ends with the grain in which it reaches this many records.
+    pub records: u32,
 }
 
 /// All records from a scan's position to `through`, in no particular order.
@@ -213,9 +236,8 @@ pub struct Page<'a> {
 pub struct PageRecord<'a> {
     #[serde(with = "serde_bytes")]
     pub key: &'a [u8],
-    pub version: Version,
-    #[serde(with = "serde_bytes")]
-    pub value: &'a [u8],
+    #[serde(borrow)]
+    pub stored: Stored<'a>,
 }
 
 /// Some groups of one table, and how to reach their members.
@@ -260,6 +282,18 @@ pub enum Decline {
     Invalid,
     #[error("this version of the brick does not support the request")]
     Unsupported,
+    /// These three name an operation by its place in the prepare.
+    #[error("the replicas do not agree that the condition is not met")]
+    Unmet(u32),
+    /// The test fails only because the record has expired, which is not yet committed.
+    #[error("an expired record has yet to be removed")]
+    Expired(u32),
+    /// The verdict of one member on [`Test::StillAbsent`](crate::change::Test::StillAbsent).
+    #[error("the key has changed")]
+    Changed(u32),
+    /// The member's clock, which is at odds with the prepare's [`Timing`].
+    #[error("the clocks of the client and the replicas disagree")]
+    Clock(WallMillis),
 }
 
 #[cfg(test)]
@@ -274,7 +308,7 @@ mod tests {
 
         #[test]
         fn any_bytes_are_malformed_or_round_trip(
-            kind in 0u8..20,
+            kind in 0u8..21,
             body in prop::collection::vec(prop_oneof![0u8..3, any::<u8>()], 0..80),
         ) {
             let bytes = [&[kind], &body[..]].concat();

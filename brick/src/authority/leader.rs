@@ -15,7 +15,7 @@ use super::joining::Joining;
 use super::leases::Leases;
 use super::registry::{Registry, retire_replaced};
 use super::roster::Roster;
-use super::tables::{Caller, TableErrands};
+use super::tables::{Caller, TableErrands, remove_closed};
 use super::voters::{self, Verdict};
 use crate::local::Local;
 use crate::peer::{Grant, Heartbeat, News, PeerMessage};
@@ -305,7 +305,7 @@ impl Leader {
         let may_place = self.roster.iter().any(|(id, _)| self.roster.is_up(id))
             && (knows_all || local.net.awake - self.since >= SETTLING_IN);
         let update = Some(update).filter(|update| *update != map.next_update());
-        let update = update.or_else(|| retire_replaced(&view));
+        let update = update.or_else(|| retire_replaced(&view).or_else(|| remove_closed(&view)));
         update.or_else(|| may_place.then(|| self.errands.plan(self.confirmed, &view))?)
     }
 

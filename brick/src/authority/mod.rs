@@ -175,7 +175,7 @@ impl Authority {
                 _ => AdminReply::Elsewhere(None),
             },
             (AdminRequest::Tables, _) if is_current => {
-                AdminReply::Tables(map.tables().map(|table| table.info.clone()).collect())
+                AdminReply::Tables(map.open_tables().map(|table| table.info.clone()).collect())
             }
             (AdminRequest::Tables, _) => AdminReply::Elsewhere(None),
             (AdminRequest::Report, Some(it)) => {

@@ -1,12 +1,17 @@
 //! Creates and destroys tables.
 //!
+//! A table is destroyed in two steps. Closing it frees its name and its data, and leaves its groups to
+//! answer asks. It leaves the maps once no other table's member can need such an answer.
+//!
 //! The caller is answered only when no brick can still serve a lookup or a read on the maps from before.
 
 use std::collections::VecDeque;
 
 use dds_maps::placement::Loads;
+use dds_maps::sabotage::{Rule, broken};
 use dds_maps::{
-    Epoch, Group, GroupId, InvalidTable, MapUpdate, Member, Partition, Position, TableId, TableSpec,
+    Epoch, Group, GroupId, InvalidTable, MapUpdate, Member, Partition, Position, TableId,
+    TableInfo, TableSpec,
 };
 use dds_wire::admin::{AdminReply, AdminRequest};
 use dds_wire::message::{Message, Tag};
@@ -88,6 +93,33 @@ fn create(spec: &TableSpec, view: &View<'_>) -> Result<MapUpdate, InvalidTable> 
     Ok(update)
 }
 
+fn close(table: &TableInfo, view: &View<'_>) -> MapUpdate {
+    if broken(Rule::OutliveDestroy) {
+        return view.map.removal(&[], &[table.id]);
+    }
+    let mut update = view.map.next_update();
+    update.tables.push(TableInfo {
+        changed: update.epoch,
+        is_closed: true,
+        ..table.clone()
+    });
+    update
+}
+
+/// Removes the closed tables, all at once: one may hold the hub of a write that another has voted on.
+pub fn remove_closed(view: &View<'_>) -> Option<MapUpdate> {
+    let tables = view.map.tables().map(|table| &table.info);
+    let closed: Vec<_> = tables.filter(|table| table.is_closed).collect();
+    let latest = closed.iter().map(|table| table.changed).max()?;
+    let is_clear = |brick| (view.roster.beat(brick)).is_some_and(|it| it.clear_through >= latest);
+    let mut open = view.map.groups().filter(|(_, table, _)| !table.is_closed);
+    open.all(|(.., group)| group.bricks().all(is_clear))
+        .then(|| {
+            let ids: Vec<_> = closed.iter().map(|table| table.id).collect();
+            view.map.removal(&[], &ids)
+        })
+}
+
 impl TableErrands {
     pub fn push(
         &mut self,
@@ -120,7 +152,7 @@ impl TableErrands {
                     },
                 },
                 AdminRequest::Destroy(id) => {
-                    let update = view.map.table(id).map(|_| view.map.removal(&[], &[id]));
+                    let update = view.map.open_table(id).map(|it| close(&it.info, view));
                     (reply(AdminReply::Destroyed), update)
                 }
                 _ => continue,
@@ -143,7 +175,7 @@ impl TableErrands {
         while let Some((_, caller, decision)) = self.decided.pop_front_if(|it| has_spread(it.0)) {
             let reply = match decision {
                 Decision::Reply(reply) => *reply,
-                Decision::Created(id) => match view.map.table(id) {
+                Decision::Created(id) => match view.map.open_table(id) {
                     Some(table) => AdminReply::Table(routes(view.map, table, Position::MIN)),
                     None => AdminReply::Interrupted,
                 },

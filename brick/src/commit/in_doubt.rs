@@ -1,31 +1,20 @@
-//! Settles held writes whose commit does not come, by asking the members and counting again.
+//! Settles held writes whose decision does not come, by asking the members and counting again.
 //!
 //! A timeout only ever leads to asking (R6). The count is the coordinator's own, so whoever finishes it
 //! arrives at the same outcome.
 
 use std::time::Duration;
 
-use dds_maps::sabotage::{Rule, broken};
-use dds_maps::{BrickId, Epoch, GroupRef, Moment, Stance, Tally, Verdict};
+use dds_maps::{BrickId, Epoch, GroupRef, Moment, Verdict};
 use dds_wire::LinkId;
 use dds_wire::message::{Answer, Ask, Message};
 
 use super::Participant;
+use super::inquiry::Inquiry;
 use crate::local::Local;
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(20);
-/// How long a coordinator has before the members ask. Asking early would refuse a slow prepare.
-const FIRST_PATIENCE: Duration = Duration::from_millis(400);
-/// The slowest network for which that is lengthened enough, in bytes per microsecond.
-const SLOW_NETWORK: u64 = 8;
-const ASK_INTERVAL: Duration = Duration::from_millis(200);
 const ASKS_PER_SWEEP: usize = 8192;
-
-/// How long after holding a value of this size a member starts asking.
-#[inline]
-pub fn patience(value_bytes: u32) -> Duration {
-    FIRST_PATIENCE + Duration::from_micros(u64::from(value_bytes) / SLOW_NETWORK)
-}
 
 #[derive(Default)]
 pub struct InDoubt {
@@ -48,7 +37,7 @@ impl InDoubt {
         }
     }
 
-    /// No commit will come from the coordinator on this link.
+    /// No decision will come from the coordinator on this link.
     pub fn on_closed(&mut self, link: LinkId, commit: &mut Participant) {
         for held in commit
             .undecided
@@ -68,48 +57,44 @@ impl InDoubt {
         self.awaited.clear();
         let (map, mut asks) = (local.maps.active(), 0);
         let swept_in = std::mem::replace(&mut self.epoch, map.epoch);
+        let mut orphans = Vec::new();
         for held in commit.undecided.holds_mut() {
             let (write, hold) = (held.reference, held.hold);
-            let is_intact = local
-                .replicas
-                .get(write.group)
-                .is_some_and(|it| it.is_intact);
-            let Some(group) = map.group(write.group).filter(|_| is_intact) else {
+            let Some(replica) = local.replicas.get(write.group).filter(|it| it.is_intact) else {
                 continue;
             };
-            if group.epoch > swept_in {
-                // A joiner may be waiting for this write, or the member that never voted may be gone.
-                let is_asking = hold.inquiry.take().is_some();
-                hold.ask_at = hold.ask_at.min(if is_asking {
-                    local.now
-                } else {
-                    self.next_sweep
-                });
+            if map.epoch > swept_in && hold.inquiry.take_if(|it| !it.is_current(map)).is_some() {
+                // The member that never answered may be gone.
+                hold.ask_at = local.now;
+            } else if replica.epoch > swept_in && (hold.ties.is_none() || replica.write_lease) {
+                // So may one that never voted, or a joiner may be waiting for this write.
+                hold.ask_at = hold.ask_at.min(self.next_sweep);
             }
             if local.now >= hold.ask_at && asks < ASKS_PER_SWEEP {
-                hold.ask_at = local.now + ASK_INTERVAL;
-                let tally = hold
-                    .inquiry
-                    .get_or_insert_with(|| Box::new(Tally::new(group)));
-                let ask = Message::Ask(Ask {
-                    tag: held.tag,
-                    id: write.id,
-                    era: write.era,
-                    group: GroupRef {
-                        id: write.group,
-                        epoch: tally.epoch(),
-                    },
-                    refuser: None,
-                });
-                for brick in tally.said(None) {
+                let begin = || Inquiry::new(write.group, hold.ties.as_deref(), map).map(Box::new);
+                let Some(mut inquiry) = hold.inquiry.take().or_else(begin) else {
+                    orphans.push(held.tag.slot);
+                    continue;
+                };
+                hold.ask_at = local.now + inquiry.next_interval();
+                for (group, brick) in inquiry.open_questions() {
+                    let (tag, id, era, refuser) = (held.tag, write.id, write.era, None);
+                    let ask = Message::Ask(Ask {
+                        tag,
+                        id,
+                        era,
+                        group,
+                        refuser,
+                    });
                     match local.net.link(brick) {
                         Some(link) => local.net.links.send(link, &ask),
                         None => hold.ask_at = self.next_sweep,
                     }
                     asks += 1;
                 }
+                hold.inquiry = Some(inquiry);
             }
-            for brick in hold.inquiry.iter().flat_map(|tally| tally.said(None)) {
+            for brick in hold.inquiry.iter().flat_map(|inquiry| inquiry.silent()) {
                 if !self.awaited.contains(&brick) {
                     self.awaited.push(brick);
                 }
@@ -118,6 +103,10 @@ impl InDoubt {
         self.awaited
             .iter()
             .for_each(|&brick| local.net.expect(brick));
+        // A table outlasts the writes that name it, so only a log that has gone back in time has these.
+        for slot in orphans {
+            commit.settle(slot, Verdict::No, local);
+        }
     }
 
     /// A member would not answer, most likely because one of us is behind.
@@ -131,28 +120,14 @@ impl InDoubt {
         let Some(held) = commit.undecided.hold_mut(answer.tag) else {
             return;
         };
-        let current = local.replicas.get(held.reference.group).map(|it| it.epoch);
-        let is_current = current == Some(answer.epoch);
-        let tally = held.hold.inquiry.as_deref_mut();
-        let counted =
-            tally.and_then(|it| it.record(from, answer.epoch, answer.stance).then_some(it));
-        let all_answered = counted
-            .as_ref()
-            .is_some_and(|it| it.said(None).next().is_none());
-        if broken(Rule::R6) && answer.stance != Stance::Committed {
-            if all_answered {
-                commit.settle(answer.tag.slot, false, local);
-            }
-        } else if counted
-            .as_ref()
-            .is_some_and(|it| it.verdict() == Some(Verdict::Yes))
-        {
-            commit.settle(answer.tag.slot, true, local);
-        } else if answer.stance == Stance::Refused
-            && ((counted.is_some() && is_current) || broken(Rule::R3))
-        {
-            // R3: in a later epoch, without that member, we may have said "held" and so made it commit.
-            commit.settle(answer.tag.slot, false, local);
+        let id = held.reference.group;
+        let own = local.replicas.get(id).map(|it| GroupRef {
+            id,
+            epoch: it.epoch,
+        });
+        let inquiry = held.hold.inquiry.as_deref_mut().zip(own);
+        if let Some(verdict) = inquiry.and_then(|(it, own)| it.count(from, answer, own)) {
+            commit.settle(answer.tag.slot, verdict, local);
         }
     }
 }

@@ -1,88 +1,124 @@
-//! The lock manager: one lock per key that has a held write.
+//! The lock manager. A held write locks the keys that it changes for itself, and shares those that it
+//! only checks.
 //!
-//! Conflicts go by wait-die. Only a write older than the holder may wait, so no cycle can form across
-//! replicas, and a write keeps its age through retries, so it wins in the end. Once the oldest waiter
-//! has the lock all others would have to die, so only the oldest is kept waiting at all.
+//! Conflicts go by wait-die. Only a write older than the holders may wait, so no cycle can form across
+//! replicas or groups, and a write keeps its age through retries, so it wins in the end. A write takes
+//! all its locks at once, and queues for all of them meanwhile. Once the oldest waiter has a lock all
+//! others would have to die, so only the oldest is kept waiting at all.
 
-use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
 
-use dds_maps::{GroupRef, IdMap, Key, KeyHash, TableId};
+use dds_maps::{IdMap, KeyHash, TableId};
 use dds_wire::LinkId;
-use dds_wire::message::{Decline, Tag};
+use dds_wire::message::{Decline, Get};
+use smallvec::SmallVec;
 
-const MAX_PARKED_GETS: usize = 16_384;
+use super::parking::{ParkedGet, Parking};
 
-/// A get that waits for the write that holds its key (R1).
-pub struct ParkedGet {
-    pub link: LinkId,
-    pub tag: Tag,
-    pub group: GroupRef,
-    pub key: Key,
-}
+/// Bounds the work of comparing a newcomer's age with the holders'.
+const MAX_SHARERS: usize = 256;
 
 /// The numbers are slots in [`super::undecided::Undecided`].
+#[derive(Default)]
 pub struct Lock {
-    pub holder: u32,
+    pub holders: SmallVec<[u32; 2]>,
     pub waiter: Option<u32>,
+    is_exclusive: bool,
+    /// The waiter needs the holders gone. If not, it waits for another key.
+    blocks_waiter: bool,
     gets: Vec<ParkedGet>,
+}
+
+impl Lock {
+    /// Whether its holders keep out a write that changes the key, or one that only checks it.
+    #[inline]
+    pub fn conflicts_with(&self, is_change: bool) -> bool {
+        !self.holders.is_empty() && (is_change || self.is_exclusive)
+    }
+
+    /// The same, or it has no room for another.
+    #[inline]
+    pub fn keeps_out(&self, is_change: bool) -> bool {
+        self.conflicts_with(is_change) || self.holders.len() >= MAX_SHARERS
+    }
 }
 
 /// Keyed by the seeded hash: two keys that collide merely share a lock.
 #[derive(Default)]
 pub struct Locks {
     locks: IdMap<(TableId, KeyHash), Lock>,
-    woken: VecDeque<ParkedGet>,
-    parked: usize,
+    pub parking: Parking,
 }
 
 impl Locks {
     #[inline]
-    pub fn is_locked(&self, table: TableId, hash: KeyHash) -> bool {
-        !self.locks.is_empty() && self.locks.contains_key(&(table, hash))
-    }
-
-    #[inline]
-    pub fn get_mut(&mut self, table: TableId, hash: KeyHash) -> Option<&mut Lock> {
-        self.locks.get_mut(&(table, hash))
-    }
-
-    #[inline]
-    pub fn lock(&mut self, table: TableId, hash: KeyHash, holder: u32) {
-        let (waiter, gets) = (None, Vec::new());
-        let earlier = self.locks.insert(
-            (table, hash),
-            Lock {
-                holder,
-                waiter,
-                gets,
-            },
-        );
-        assert!(earlier.is_none(), "a key was locked twice");
-    }
-
-    /// Frees a lock and wakes its gets. Gives the write that waited for it.
-    #[inline]
-    pub fn unlock(&mut self, table: TableId, hash: KeyHash) -> Option<u32> {
-        let lock = self.locks.remove(&(table, hash))?;
-        if !lock.gets.is_empty() {
-            self.woken.extend(lock.gets);
+    pub fn get(&self, table: TableId, hash: KeyHash) -> Option<&Lock> {
+        match self.locks.is_empty() {
+            true => None,
+            false => self.locks.get(&(table, hash)),
         }
-        lock.waiter
     }
 
-    pub fn park(&mut self, hash: KeyHash, get: ParkedGet) -> Result<(), Decline> {
+    /// Whether a held write changes the key, so that its committed state may be out of date.
+    #[inline]
+    pub fn is_changing(&self, table: TableId, hash: KeyHash) -> bool {
+        self.get(table, hash).is_some_and(|lock| lock.is_exclusive)
+    }
+
+    #[inline]
+    pub fn lock(&mut self, table: TableId, hash: KeyHash, holder: u32, is_change: bool) {
+        let lock = self.locks.entry((table, hash)).or_default();
+        if lock.holders.last() != Some(&holder) {
+            lock.holders.push(holder);
+        }
+        lock.is_exclusive |= is_change;
+        assert!(
+            !lock.is_exclusive || lock.holders.len() == 1,
+            "a key was locked twice"
+        );
+    }
+
+    /// Takes `holder` off a lock. If that frees it, wakes its gets and gives the waiter that it blocked.
+    #[inline]
+    pub fn unlock(&mut self, table: TableId, hash: KeyHash, holder: u32) -> Option<u32> {
+        let Entry::Occupied(mut entry) = self.locks.entry((table, hash)) else {
+            return None;
+        };
+        let lock = entry.get_mut();
+        lock.holders.retain(|other| *other != holder);
+        if !lock.holders.is_empty() {
+            return None;
+        }
+        self.parking.wake(&mut lock.gets);
+        if lock.waiter.is_none() {
+            entry.remove();
+            return None;
+        }
+        lock.is_exclusive = false;
+        (lock.waiter).filter(|_| std::mem::take(&mut lock.blocks_waiter))
+    }
+
+    /// Makes `waiter` the next at a lock. Says whether that is one more lock for it to wait for.
+    pub fn queue(&mut self, table: TableId, hash: KeyHash, waiter: u32, is_change: bool) -> bool {
+        let lock = self.locks.entry((table, hash)).or_default();
+        lock.waiter = Some(waiter);
+        lock.keeps_out(is_change) && !std::mem::replace(&mut lock.blocks_waiter, true)
+    }
+
+    /// Takes the waiter off a lock.
+    pub fn unqueue(&mut self, table: TableId, hash: KeyHash) {
+        if let Entry::Occupied(mut entry) = self.locks.entry((table, hash)) {
+            let lock = entry.get_mut();
+            (lock.waiter, lock.blocks_waiter) = (None, false);
+            if lock.holders.is_empty() {
+                entry.remove();
+            }
+        }
+    }
+
+    /// Keeps a get until the write that [changes](Self::is_changing) its key is decided (R1).
+    pub fn park(&mut self, hash: KeyHash, link: LinkId, get: &Get<'_>) -> Result<(), Decline> {
         let lock = self.locks.get_mut(&(get.group.id.table, hash));
-        let lock = lock
-            .filter(|_| self.parked < MAX_PARKED_GETS)
-            .ok_or(Decline::Busy)?;
-        lock.gets.push(get);
-        self.parked += 1;
-        Ok(())
-    }
-
-    pub fn next_woken(&mut self) -> Option<ParkedGet> {
-        let get = self.woken.pop_front()?;
-        self.parked -= 1;
-        Some(get)
+        (self.parking).park(&mut lock.ok_or(Decline::Busy)?.gets, link, get)
     }
 }

@@ -1,65 +1,90 @@
-//! A member's side of two-phase commit: prepares, commits and asks.
+//! A member's side of two-phase commit: prepares and decisions.
 //!
-//! A write that is admitted gets its key's lock from `locks`, goes into the log, and is `undecided`
-//! until a commit comes or `in_doubt` has asked the other members. The `gate` keeps its vote back until
-//! the log is safe, and the `ledger` remembers how it ended. `durable` carries all this across
-//! compaction and restarts.
+//! A prepare becomes a `proposal`, whose tests are made on the committed state. It gets past others'
+//! `claims`, takes its `locks`, goes into the log, and is `undecided` until the decision comes or
+//! `in_doubt` has found it out by `asks`. The `gate` keeps its vote back until the log is safe, and the
+//! `ledger` remembers how it ended. `durable` carries all this across compaction and restarts.
 
+mod asks;
+mod claims;
 mod durable;
 mod gate;
 mod in_doubt;
+mod inquiry;
 mod ledger;
 mod locks;
+mod parking;
 mod promise;
+mod proposal;
 mod undecided;
 
-use dds_maps::sabotage::{Rule, broken};
-use dds_maps::{
-    Durability, Era, Eras, GroupId, GroupRef, KeyHash, MAX_KEY_BYTES, MAX_VALUE_BYTES, Stance,
-    Version, WriteId,
-};
-use dds_wire::LinkId;
-use dds_wire::message::{Answer, Ask, Decline, Prepare, Tag, Vote};
+use std::collections::VecDeque;
+use std::time::Duration;
 
-pub use self::durable::{carry_forward, restore};
+use dds_maps::sabotage::{Rule, broken};
+use dds_maps::{Durability, Era, Eras, GroupId, MAX_BATCH_KEYS, Verdict, WriteId};
+use dds_wire::change::Action;
+use dds_wire::message::{Decline, Prepare, Tag, Vote};
+use dds_wire::{LinkId, codec};
+use smallvec::SmallVec;
+
+pub use self::asks::on_ask;
+use self::claims::Claims;
+pub use self::durable::{Restorer, carry_forward};
 use self::gate::{Gate, Word};
 pub use self::in_doubt::InDoubt;
 use self::ledger::Ledger;
 pub use self::ledger::{Fate, Line};
 use self::locks::Locks;
-pub use self::locks::ParkedGet;
-pub use self::promise::Promise;
+pub use self::promise::Promises;
+use self::proposal::{Plan, Proposal};
 pub use self::undecided::HoldRef;
-use self::undecided::{Hold, Stage, Undecided, Waiter, Write};
+use self::undecided::{Hold, Part, Role, Stage, Undecided, Waiter, Write, patience};
 use crate::Tuning;
 use crate::local::Local;
-use crate::replicas::Replica;
-use crate::store::{Content, Item, LogPos, Place, Record, WriteRef};
+use crate::store::{LogPos, Record};
 
 const MAX_WAITING_BYTES: usize = 64 << 20;
-
-/// A prepare that has been admitted.
-struct Proposal<'a> {
-    link: LinkId,
-    tag: Tag,
-    write: WriteRef,
-    replica: Replica,
-    key: &'a [u8],
-    hash: KeyHash,
-    value: Option<&'a [u8]>,
-    version: Version,
-    age: Version,
-    forget_lag: u64,
-    settled_below: u64,
-}
+/// How long the keys of a write whose version was too low are kept for its retry.
+const CLAIM_FOR_RETRY: Duration = Duration::from_millis(25);
+/// The prepares of one transaction come one after another, so few need to be remembered as begun.
+const RECENT_TRANSACTIONS: usize = 16;
 
 pub struct Participant {
     pub undecided: Undecided,
     pub locks: Locks,
+    pub claims: Claims,
     pub ledger: Ledger,
     gate: Gate,
+    /// The latest writes with several groups that were given room, newest first.
+    begun: VecDeque<WriteId>,
     max_undecided: usize,
     max_outcomes: usize,
+}
+
+/// Where a vote goes.
+#[derive(Clone, Copy)]
+struct Voter {
+    link: LinkId,
+    tag: Tag,
+    settled_below: u64,
+}
+
+impl Voter {
+    #[inline]
+    fn word(self, held: Result<bool, Decline>, local: &Local) -> Word {
+        Word::Vote(Vote {
+            tag: self.tag,
+            held,
+            settled_below: self.settled_below,
+            era: local.maps.active().eras.current,
+        })
+    }
+
+    /// A refusal of a prepare needs no disk: that prepare will not come again.
+    fn refuse(self, why: Decline, local: &mut Local) {
+        (self.word(Err(why), local)).send(self.link, &mut local.net.links);
+    }
 }
 
 /// An era from the future would pin its outcomes for ever.
@@ -68,25 +93,15 @@ fn check_era(era: Era, eras: Eras) -> Result<(), Decline> {
     is_plausible.then_some(()).ok_or(Decline::Behind)
 }
 
-/// A refusal of a prepare needs no disk: that prepare will not come again.
-fn refuse(link: LinkId, tag: Tag, why: Decline, settled_below: u64, local: &mut Local) {
-    let (held, era) = (Err(why), local.maps.active().eras.current);
-    Word::Vote(Vote {
-        tag,
-        held,
-        settled_below,
-        era,
-    })
-    .send(link, &mut local.net.links);
-}
-
 impl Participant {
     pub fn new(tuning: &Tuning) -> Self {
         Self {
             undecided: Undecided::default(),
             locks: Locks::default(),
+            claims: Claims::default(),
             ledger: Ledger::default(),
             gate: Gate::default(),
+            begun: VecDeque::new(),
             max_undecided: tuning.max_undecided,
             max_outcomes: tuning.max_outcomes,
         }
@@ -94,383 +109,306 @@ impl Participant {
 
     #[inline]
     pub fn on_prepare(&mut self, link: LinkId, prepare: &Prepare<'_>, local: &mut Local) {
-        let mut settled_below = 0;
-        let accepted = self
-            .admit(link, prepare, &mut settled_below, local)
-            .and_then(|proposal| {
-                match self
-                    .locks
-                    .is_locked(proposal.write.group.table, proposal.hash)
-                {
-                    false => self.hold(&proposal, local),
-                    true => self.wait_or_die(&proposal, local),
-                }
-            });
-        if let Err(why) = accepted {
-            let (group, position) = local.position_of(prepare.group.id, prepare.change.parts().0);
-            local.mend_maps(link, group, position, why);
-            refuse(link, prepare.tag, why, settled_below, local);
-        }
-    }
-
-    #[inline]
-    fn admit<'a>(
-        &mut self,
-        link: LinkId,
-        prepare: &Prepare<'a>,
-        settled_below: &mut u64,
-        local: &mut Local,
-    ) -> Result<Proposal<'a>, Decline> {
-        let (map, group) = (local.maps.active(), prepare.group.id);
-        let replica = local.replicas.admit_prepare(prepare.group, map)?;
-        let (key, value) = prepare.change.parts();
-        let (hash, value_bytes) = (KeyHash::of(key, replica.seed), value.map_or(0, <[u8]>::len));
-        if key.len() > MAX_KEY_BYTES
-            || value_bytes > MAX_VALUE_BYTES
-            || prepare.version > Version::ceiling(local.wall_micros)
-            || !group.partition.contains(hash.position())
-        {
-            return Err(Decline::Invalid);
-        }
-        if !prepare.other_groups.is_empty() {
-            return Err(Decline::Unsupported);
-        }
-        check_era(prepare.era, map.eras)?;
-        let write = WriteRef {
-            group,
-            id: prepare.id,
-            era: prepare.era,
-        };
-        // A coordinator that has a book must get through, since its prepares let the book shrink.
-        if self.ledger.len() >= self.max_outcomes && !self.ledger.has_book(&write) {
-            return Err(Decline::Busy);
-        }
-        let arrival = self
-            .ledger
-            .arrive(&write, prepare.forget_lag, local.store.log.synced());
-        *settled_below = arrival.settled_below;
-        if (arrival.is_late && !broken(Rule::R2)) || write.era < map.eras.oldest_accepted() {
-            return Err(Decline::Late);
-        }
-        replica.takes_writes()?;
-        if self.undecided.len() >= self.max_undecided
-            || self.ledger.len() >= 2 * self.max_outcomes
-            || local.watchlist.is_overflowing(group, local.net.awake)
-        {
-            return Err(Decline::Busy);
-        }
-        local
-            .store
-            .make_room(key.len() + value_bytes, value.is_some())?;
-        Ok(Proposal {
+        let mut voter = Voter {
             link,
             tag: prepare.tag,
-            write,
-            replica,
-            key,
-            hash,
-            value,
-            version: prepare.version,
-            age: Version(prepare.version.0.saturating_sub(prepare.seniority)),
-            forget_lag: prepare.forget_lag,
-            settled_below: arrival.settled_below,
-        })
+            settled_below: 0,
+        };
+        let accepted = Proposal::read(prepare, local).and_then(|mut proposal| {
+            self.admit(&proposal, &mut voter, local)?;
+            self.contend(&mut proposal, voter, local)
+        });
+        if let Err(why) = accepted {
+            let group = prepare.group.id;
+            let position = (prepare.ops.first_key()).map_or(group.partition.first(), |key| {
+                local.position_of(group, key).1
+            });
+            local.mend_maps(link, group, position, why);
+            voter.refuse(why, local);
+        }
     }
 
-    /// Locks the key, logs the write, and votes for it once the log is safe.
+    /// Enters a prepare's arrival in the ledger, and turns it down if it is late or one too many.
     #[inline]
-    fn hold(&mut self, proposal: &Proposal<'_>, local: &mut Local) -> Result<(), Decline> {
-        let &Proposal {
-            link,
-            tag,
-            write,
-            key,
-            hash,
-            version,
-            forget_lag,
-            settled_below,
-            ..
-        } = proposal;
-        let (store, table) = (&mut local.store, write.group.table);
-        let (existed, current) = match store.tables.find(table, key, hash) {
-            Ok(place) => (true, place.version),
-            Err(floor) => (false, floor),
-        };
-        if version <= current {
-            return Err(Decline::NotNewer(current));
+    fn admit(
+        &mut self,
+        proposal: &Proposal<'_, '_>,
+        voter: &mut Voter,
+        local: &Local,
+    ) -> Result<(), Decline> {
+        let (write, eras) = (&proposal.write, local.maps.active().eras);
+        check_era(write.era, eras)?;
+        // A coordinator that has a book must get through, since its prepares let the book shrink.
+        if self.ledger.len() >= self.max_outcomes && !self.ledger.has_book(write) {
+            return Err(Decline::Busy);
         }
-        let content = proposal.value.map_or(Content::Removed, Content::Value);
-        let (item, other_groups) = (
-            Item {
-                key,
-                version,
-                content,
-            },
-            &[][..],
-        );
-        let record = Record::Prepare {
-            write,
-            other_groups,
-            forget_lag,
-            existed,
-            item,
-        };
-        let place = Place::new(store.log.append(&record), &item);
-        if let Some(value) = proposal
-            .value
-            .filter(|_| proposal.replica.is_preferred_for(hash))
+        let (forget_lag, synced) = (proposal.prepare.forget_lag, local.store.log.synced());
+        let arrival = self.ledger.arrive(write, forget_lag, synced);
+        voter.settled_below = arrival.settled_below;
+        if proposal.ops.is_empty() {
+            Err(Decline::Invalid)
+        } else if (arrival.is_late && !broken(Rule::R2)) || write.era < eras.oldest_accepted() {
+            Err(Decline::Late)
+        } else if self.ledger.len() >= 2 * self.max_outcomes {
+            Err(Decline::Busy)
+        } else {
+            Ok(())
+        }
+    }
+
+    #[inline]
+    fn make_room(
+        &mut self,
+        proposal: &mut Proposal<'_, '_>,
+        local: &mut Local,
+    ) -> Result<(), Decline> {
+        let (write, has_span) = (proposal.write, proposal.prepare.span.is_some());
+        let is_continued = has_span && self.begun.contains(&write.id);
+        let max_keys = self.max_undecided + if is_continued { MAX_BATCH_KEYS } else { 0 };
+        if self.undecided.weight().keys >= max_keys
+            || local.watchlist.is_overflowing(write.group, local.net.awake)
         {
-            store.cache.insert(hash, place.at, value);
+            return Err(Decline::Busy);
         }
-        let ask_at = local.now + in_doubt::patience(place.value_bytes);
-        let held = Write {
-            reference: write,
-            key: key.into(),
-            hash,
-            age: proposal.age,
-            link: Some(link),
-            stage: Stage::Held(Hold::new(place, existed, ask_at)),
-        };
-        self.register_hold(held, store.log.end());
-        let (held, era) = (Ok(existed), local.maps.active().eras.current);
-        let vote = Word::Vote(Vote {
-            tag,
-            held,
-            settled_below,
-            era,
-        });
-        self.gate
-            .hold_back(link, vote, proposal.replica.durability, &mut store.log);
+        proposal.appetite.is_continued = is_continued;
+        local.store.make_room(&proposal.appetite)?;
+        if has_span && !is_continued {
+            self.begun.truncate(RECENT_TRANSACTIONS - 1);
+            self.begun.push_front(write.id);
+        }
         Ok(())
     }
 
-    /// Locks the key of a held write that is in the log by `logged`, and enters it in the ledger.
+    /// Holds a write, or lets it wait, or says why it must die. A waiter comes here again when its
+    /// locks are free, so R7 and its tests count as of then.
     #[inline]
-    fn register_hold(&mut self, write: Write, logged: LogPos) {
-        let (reference, hash) = (write.reference, write.hash);
-        let slot = self.undecided.insert(write);
-        self.locks.lock(reference.group.table, hash, slot);
-        self.ledger.set(&reference, Fate::Undecided(slot), logged);
-    }
-
-    fn wait_or_die(&mut self, proposal: &Proposal<'_>, local: &mut Local) -> Result<(), Decline> {
-        let &Proposal {
-            link,
-            tag,
-            write,
-            hash,
-            version,
-            age,
-            value,
-            ..
-        } = proposal;
-        let lock = self
-            .locks
-            .get_mut(write.group.table, hash)
-            .ok_or(Decline::Locked)?;
-        let is_older_than = |slot| {
+    fn contend(
+        &mut self,
+        proposal: &mut Proposal<'_, '_>,
+        voter: Voter,
+        local: &mut Local,
+    ) -> Result<(), Decline> {
+        proposal.replica.takes_writes()?;
+        let (write, age) = (proposal.write, proposal.prepare.age);
+        let table = write.group.table;
+        let plan = proposal.plan(&self.locks, local).inspect_err(|why| {
+            // Else a writer whose clock is ahead could overtake every retry.
+            if let Decline::NotNewer(_) = why {
+                for (_, hash) in proposal.ops.iter().filter(|it| it.0.action != Action::Keep) {
+                    self.claims
+                        .make(table, *hash, age, (local.now, CLAIM_FOR_RETRY));
+                }
+            }
+        })?;
+        let is_younger = |&slot: &u32| {
             let other = self.undecided.get(slot);
             (age, write.id) < (other.age, other.reference.id)
         };
-        if !is_older_than(lock.holder)
-            || !lock.waiter.is_none_or(is_older_than)
-            || self.undecided.waiting_bytes() >= MAX_WAITING_BYTES
-        {
+        let (mut must_wait, mut overtaken) = (false, Vec::new());
+        for intent in &plan.intents {
+            let is_change = intent.change.is_some();
+            if is_change && self.claims.bar(table, intent.hash, age) {
+                return Err(Decline::Locked);
+            }
+            if let Some(lock) = self.locks.get(table, intent.hash) {
+                let holders = if lock.keeps_out(is_change) {
+                    &lock.holders[..]
+                } else {
+                    &[]
+                };
+                if !holders.iter().chain(&lock.waiter).all(is_younger) {
+                    return Err(Decline::Locked);
+                }
+                must_wait |= !holders.is_empty();
+                overtaken.extend(lock.waiter);
+            }
+        }
+        if must_wait && self.undecided.weight().waiting_bytes >= MAX_WAITING_BYTES {
             return Err(Decline::Locked);
         }
-        let (epoch, value) = (proposal.replica.epoch, value.map(<[u8]>::to_vec));
-        let slot = self.undecided.insert(Write {
-            reference: write,
-            key: proposal.key.into(),
-            hash,
-            age,
-            link: Some(link),
-            stage: Stage::Waiting(Box::new(Waiter {
-                tag,
-                epoch,
-                version,
-                value,
-            })),
-        });
-        self.ledger
-            .set(&write, Fate::Undecided(slot), LogPos::default());
-        if let Some(younger) = lock.waiter.replace(slot) {
-            self.turn_away(younger, Decline::Locked, local);
+        self.make_room(proposal, local)?;
+        overtaken.sort_unstable();
+        overtaken.dedup();
+        for slot in overtaken {
+            self.turn_away(slot, Decline::Locked, local);
+        }
+        match must_wait {
+            true => self.queue(proposal, &plan, voter),
+            false => self.hold(proposal, &plan, voter, local),
         }
         Ok(())
+    }
+
+    /// Locks the keys, logs the write, and votes for it once the log is safe.
+    #[inline]
+    fn hold(
+        &mut self,
+        proposal: &Proposal<'_, '_>,
+        plan: &Plan<'_>,
+        voter: Voter,
+        local: &mut Local,
+    ) {
+        let (prepare, write) = (proposal.prepare, proposal.write);
+        let parts = durable::log_hold(proposal, plan, &mut local.store);
+        for part in &parts {
+            self.claims.end(write.group.table, part.hash, prepare.age);
+        }
+        let hold = Hold {
+            parts,
+            version: prepare.version,
+            existed: plan.existed,
+            ties: prepare.span.as_ref().map(|it| Box::new(it.ties.clone())),
+            ask_at: local.now + patience(proposal.appetite.total),
+            inquiry: None,
+        };
+        let held = Write {
+            reference: write,
+            age: prepare.age,
+            link: Some(voter.link),
+            stage: Stage::Held(hold),
+        };
+        self.register_hold(held, local.store.log.end());
+        // A power cut must not take back one group's vote once another has acted on it.
+        let durability = match prepare.span.is_some() && !broken(Rule::SyncAcrossGroups) {
+            true => Durability::Sync,
+            false => proposal.replica.durability,
+        };
+        let vote = voter.word(Ok(plan.existed), local);
+        (self.gate).hold_back(voter.link, vote, durability, &mut local.store.log);
+    }
+
+    /// Locks the keys of a held write that is in the log by `logged`, and enters it in the ledger.
+    #[inline]
+    fn register_hold(&mut self, write: Write, logged: LogPos) {
+        let (reference, slot) = (write.reference, self.undecided.next_slot());
+        if let Stage::Held(hold) = &write.stage {
+            for part in (hold.parts.iter()).filter(|it| it.is_change() || !broken(Rule::ChecksLock))
+            {
+                (self.locks).lock(reference.group.table, part.hash, slot, part.is_change());
+            }
+        }
+        self.undecided.insert(write);
+        self.ledger.set(&reference, Fate::Undecided(slot), logged);
+    }
+
+    fn queue(&mut self, proposal: &Proposal<'_, '_>, plan: &Plan<'_>, voter: Voter) {
+        let (write, slot) = (proposal.write, self.undecided.next_slot());
+        let blocking = plan.intents.iter().filter(|intent| {
+            (self.locks).queue(
+                write.group.table,
+                intent.hash,
+                slot,
+                intent.change.is_some(),
+            )
+        });
+        let waiter = Waiter {
+            tag: voter.tag,
+            epoch: proposal.replica.epoch,
+            prepare: codec::encode(proposal.prepare),
+            hashes: plan.intents.iter().map(|intent| intent.hash).collect(),
+            blocked: blocking.count(),
+        };
+        self.undecided.insert(Write {
+            reference: write,
+            age: proposal.prepare.age,
+            link: Some(voter.link),
+            stage: Stage::Waiting(Box::new(waiter)),
+        });
+        (self.ledger).set(&write, Fate::Undecided(slot), LogPos::default());
+    }
+
+    /// Ends a write's wait. It counts as refused unless it is then held or waits again.
+    fn unqueue(&mut self, slot: u32) -> (GroupId, Box<Waiter>, Voter) {
+        let write = self.undecided.remove(slot);
+        let (Stage::Waiting(waiter), Some(link)) = (write.stage, write.link) else {
+            unreachable!("only a prepare waits for a lock");
+        };
+        let (group, tag) = (write.reference.group, waiter.tag);
+        for &hash in &waiter.hashes {
+            self.locks.unqueue(group.table, hash);
+        }
+        (self.ledger).set(&write.reference, Fate::Refused, LogPos::default());
+        (
+            group,
+            waiter,
+            Voter {
+                link,
+                tag,
+                settled_below: 0,
+            },
+        )
     }
 
     /// Refuses a write that waits.
     fn turn_away(&mut self, slot: u32, why: Decline, local: &mut Local) {
-        let write = self.undecided.remove(slot);
-        if let Some(lock) = self.locks.get_mut(write.reference.group.table, write.hash) {
-            lock.waiter.take_if(|waiter| *waiter == slot);
-        }
-        self.refuse_waiter(&write, why, local);
+        let (group, waiter, voter) = self.unqueue(slot);
+        local.mend_maps(voter.link, group, waiter.hashes[0].position(), why);
+        voter.refuse(why, local);
     }
 
-    fn refuse_waiter(&mut self, write: &Write, why: Decline, local: &mut Local) {
-        self.ledger
-            .set(&write.reference, Fate::Refused, LogPos::default());
-        if let (Stage::Waiting(waiter), Some(link)) = (&write.stage, write.link) {
-            local.mend_maps(link, write.reference.group, write.hash.position(), why);
-            refuse(link, waiter.tag, why, 0, local);
-        }
-    }
-
-    /// Gives a freed lock to the write that waited, if that may still be accepted (R7).
+    /// Lets a write contend again whose locks are all free.
     #[cold]
     fn grant(&mut self, slot: u32, local: &mut Local) {
-        let write = self.undecided.remove(slot);
-        let (Stage::Waiting(waiter), Some(link)) = (&write.stage, write.link) else {
-            unreachable!("only a prepare waits for a lock");
-        };
-        let group = GroupRef {
-            id: write.reference.group,
-            epoch: waiter.epoch,
-        };
-        let admitted = local.replicas.admit_prepare(group, local.maps.active());
-        let held = admitted.and_then(|replica| {
-            replica.takes_writes()?;
-            let value_bytes = waiter.value.as_ref().map(Vec::len);
-            local.store.make_room(
-                write.key.len() + value_bytes.unwrap_or(0),
-                value_bytes.is_some(),
-            )?;
-            let proposal = Proposal {
-                link,
-                tag: waiter.tag,
-                write: write.reference,
-                replica,
-                key: &write.key,
-                hash: write.hash,
-                value: waiter.value.as_deref(),
-                version: waiter.version,
-                age: write.age,
-                forget_lag: write.reference.id.sequence,
-                settled_below: 0,
-            };
-            self.hold(&proposal, local)
-        });
-        if let Err(why) = held {
-            self.refuse_waiter(&write, why, local);
+        let (group, waiter, voter) = self.unqueue(slot);
+        let prepare: Prepare<'_> = codec::decode(&waiter.prepare).expect("we encoded it");
+        let proposal = Proposal::read(&prepare, local);
+        if let Err(why) = proposal.and_then(|mut it| self.contend(&mut it, voter, local)) {
+            local.mend_maps(voter.link, group, waiter.hashes[0].position(), why);
+            voter.refuse(why, local);
         }
     }
 
+    /// The coordinator has counted the votes.
     #[inline]
-    pub fn on_commit(&mut self, group: GroupId, id: WriteId, local: &mut Local) {
-        if let Some(Fate::Undecided(slot)) = self.ledger.line(group, id).map(|line| line.fate)
-            && matches!(self.undecided.get(slot).stage, Stage::Held(_))
-        {
-            self.settle(slot, true, local);
+    pub fn on_decision(
+        &mut self,
+        (group, id): (GroupId, WriteId),
+        verdict: Verdict,
+        local: &mut Local,
+    ) {
+        if let Some(Fate::Undecided(slot)) = self.ledger.line(group, id).map(|line| line.fate) {
+            match (&self.undecided.get(slot).stage, verdict) {
+                (Stage::Held(_), _) => self.settle(slot, verdict, local),
+                (Stage::Waiting(_), Verdict::No) => self.turn_away(slot, Decline::Locked, local),
+                (Stage::Waiting(_), Verdict::Yes) => {}
+            }
         }
     }
 
     /// Commits a held write, or gives it up. The marker may be lazy: without it, we would ask again.
     #[inline]
-    fn settle(&mut self, slot: u32, commit: bool, local: &mut Local) {
+    fn settle(&mut self, slot: u32, verdict: Verdict, local: &mut Local) {
         let Write {
             reference: write,
-            key,
-            hash,
             stage,
             ..
         } = self.undecided.remove(slot);
-        let Stage::Held(Hold { place, existed, .. }) = stage else {
+        let Stage::Held(Hold { parts, existed, .. }) = stage else {
             unreachable!("only a held write is settled");
         };
         let (store, table) = (&mut local.store, write.group.table);
-        let fate = if commit {
-            store.log.append(&Record::Commit { write, existed });
-            store.apply(table, &key, hash, place);
-            local
-                .watchlist
-                .note(write.group, key, hash.position(), place.value_bytes);
-            Fate::Committed { existed }
-        } else {
-            store.log.append(&Record::Refuse { write });
-
-            Fate::Refused
+        let (record, fate) = match verdict {
+            Verdict::Yes => (
+                Record::Commit { write, existed },
+                Fate::Committed { existed },
+            ),
+            Verdict::No => (Record::Refuse { write }, Fate::Refused),
         };
+        store.log.append(&record);
         self.ledger.set(&write, fate, store.log.end());
-        if let Some(waiter) = self.locks.unlock(table, hash) {
+        let mut unblocked = SmallVec::<[u32; 2]>::new();
+        for Part { key, hash, role } in parts {
+            if let (Role::Change(place), Verdict::Yes) = (role, verdict) {
+                store.apply(table, &key, hash, place);
+                (local.watchlist).note(write.group, key, hash.position(), place.value_bytes);
+            }
+            let waiter = self.locks.unlock(table, hash, slot);
+            unblocked.extend(waiter.filter(|&waiter| self.undecided.unblock(waiter)));
+        }
+        // No two waiters have a key in common, so none of these turns another away.
+        for waiter in unblocked {
             self.grant(waiter, local);
         }
-    }
-
-    pub fn on_ask(&mut self, link: LinkId, ask: &Ask, local: &mut Local) {
-        let write = WriteRef {
-            group: ask.group.id,
-            id: ask.id,
-            era: ask.era,
-        };
-        let (stance, existed, logged) = match self.take_stance(ask, &write, local) {
-            Ok(stance) => stance,
-            Err(why) => {
-                return local.decline(
-                    link,
-                    ask.tag,
-                    (write.group, write.group.partition.first()),
-                    why,
-                );
-            }
-        };
-        let (tag, epoch) = (ask.tag, ask.group.epoch);
-        let answer = Word::Answer(Answer {
-            tag,
-            epoch,
-            stance,
-            existed,
-        });
-        // A commit is a fact whether or not its marker survives.
-        match stance == Stance::Committed || logged <= local.store.log.synced() {
-            true => answer.send(link, &mut local.net.links),
-            false => self
-                .gate
-                .hold_back(link, answer, Durability::Sync, &mut local.store.log),
-        }
-    }
-
-    /// Gives the stance, whether the key existed, and how far the log must be synced to keep it.
-    fn take_stance(
-        &mut self,
-        ask: &Ask,
-        write: &WriteRef,
-        local: &mut Local,
-    ) -> Result<(Stance, bool, LogPos), Decline> {
-        let map = local.maps.active();
-        if !broken(Rule::R4) {
-            local.replicas.admit(ask.group, map)?;
-        }
-        check_era(write.era, map.eras)?;
-        if self.gate.len() >= 2 * self.max_undecided {
-            return Err(Decline::Busy);
-        }
-        // R3: the ask's epoch is our own, and so is that of the refusal which it reports.
-        let fellow_refused = (ask.refuser.zip(map.group(write.group)))
-            .is_some_and(|(refuser, group)| group.member(refuser).is_some());
-        let Some(line) = self.ledger.line(write.group, write.id) else {
-            if self.ledger.may_have_forgotten(write, map.eras.horizon) && !broken(Rule::R11) {
-                return Ok((Stance::Forgotten, false, LogPos::default()));
-            } else if self.ledger.len() >= 3 * self.max_outcomes {
-                return Err(Decline::Busy);
-            }
-            local.store.log.append(&Record::Refuse { write: *write });
-            if !broken(Rule::R2) {
-                self.ledger.set(write, Fate::Refused, local.store.log.end());
-            }
-            return Ok((Stance::Refused, false, local.store.log.end()));
-        };
-        match line.fate {
-            Fate::Committed { existed } => return Ok((Stance::Committed, existed, line.logged)),
-            Fate::Refused => return Ok((Stance::Refused, false, line.logged)),
-            Fate::Undecided(slot) => match &self.undecided.get(slot).stage {
-                Stage::Waiting(_) => self.turn_away(slot, Decline::Locked, local),
-                Stage::Held(_) if fellow_refused => self.settle(slot, false, local),
-                Stage::Held(hold) => return Ok((Stance::Held, hold.existed, line.logged)),
-            },
-        }
-        Ok((Stance::Refused, false, local.store.log.end()))
     }
 
     /// After a change of the maps: refuses the waiters of changed groups, drops the writes of groups
@@ -489,7 +427,7 @@ impl Participant {
             self.turn_away(slot, Decline::Stale, local);
         }
         for slot in abandoned {
-            self.settle(slot, false, local);
+            self.settle(slot, Verdict::No, local);
         }
         let map = local.maps.active();
         self.ledger
@@ -498,11 +436,13 @@ impl Participant {
 
     /// About how much of the log [`carry_forward`] would write again.
     pub fn pinned_bytes(&self) -> u64 {
-        (self.undecided.held_bytes() + 64 * self.undecided.len() + 8 * self.ledger.len()) as u64
+        (self.undecided.weight().held_bytes + 32 * self.undecided.len() + 8 * self.ledger.len())
+            as u64
     }
 
-    /// Sends the votes and answers that the log has caught up with.
+    /// Sends the votes and answers that the log has caught up with, and ends the claims that have lapsed.
     pub fn release(&mut self, local: &mut Local) {
         self.gate.release(&local.store.log, &mut local.net.links);
+        self.claims.lapse(local.now);
     }
 }

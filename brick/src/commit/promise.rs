@@ -1,36 +1,62 @@
-//! Works out the era before which this brick holds no write, which lets others forget (R11).
+//! Works out what this brick will never again ask about, which lets others forget it (R11): the writes
+//! before some era, and the votes of closed tables.
 
-use dds_maps::Era;
+use dds_maps::{Epoch, Era, GroupId};
 
 use super::Participant;
 use crate::local::Local;
-use crate::store::LogPos;
+use crate::store::{Log, LogPos};
 
+/// A bound that only grows, and that holds after a power cut too.
 #[derive(Default)]
-pub struct Promise {
-    kept: Era,
-    /// True in memory already, and after a power cut once the log is synced this far.
-    pending: Option<(Era, LogPos)>,
+struct Promise<T> {
+    kept: T,
+    /// True in memory already, and on disk once the log is synced this far.
+    pending: Option<(T, LogPos)>,
 }
 
-impl Promise {
-    /// That no earlier prepare is accepted follows from the maps, which are on disk.
-    pub fn renew(&mut self, commit: &Participant, local: &mut Local) -> Era {
-        let (log, oldest) = (
-            &mut local.store.log,
-            local.maps.active().eras.oldest_accepted(),
-        );
-        if self.pending.is_none() && oldest > self.kept {
+impl<T: Copy + Ord> Promise<T> {
+    /// `reached` works out the bound in memory, which is at most `aim`.
+    fn renew(&mut self, aim: T, log: &mut Log, reached: impl FnOnce() -> Option<T>) -> T {
+        if self.pending.is_none() && aim > self.kept {
+            let bound = reached().filter(|&bound| bound > self.kept);
+            self.pending = bound.map(|bound| (bound, log.sync_in_background()));
+        }
+        if let Some((bound, _)) = self.pending.take_if(|(_, end)| *end <= log.synced()) {
+            self.kept = bound;
+        }
+        self.kept
+    }
+}
+
+#[derive(Default)]
+pub struct Promises {
+    era: Promise<Era>,
+    clear_through: Promise<Epoch>,
+}
+
+impl Promises {
+    /// That no more such prepares are accepted follows from the maps, which are on disk.
+    pub fn renew(&mut self, commit: &Participant, local: &mut Local) -> (Era, Epoch) {
+        let (log, map) = (&mut local.store.log, local.maps.active());
+        let oldest = map.eras.oldest_accepted();
+        let era = self.era.renew(oldest, log, || {
             let eras = commit
                 .undecided
                 .iter()
                 .map(|(_, write)| write.reference.era);
-            let era = eras.fold(oldest, Era::min);
-            self.pending = (era > self.kept).then(|| (era, log.sync_in_background()));
-        }
-        if let Some((era, _)) = self.pending.take_if(|(_, end)| *end <= log.synced()) {
-            self.kept = era;
-        }
-        self.kept
+            Some(eras.fold(oldest, Era::min))
+        });
+        let closings = map.tables().filter(|table| table.info.is_closed);
+        let latest = closings.map(|it| it.info.changed).max().unwrap_or_default();
+        let clear_through = self.clear_through.renew(latest, log, || {
+            let is_closed = |group: &GroupId| map.is_destroyed(group.table);
+            let mut open = commit.undecided.holds().filter(|it| !is_closed(&it.1));
+            let is_tied = open.any(|(.., hold)| {
+                (hold.ties.as_ref()).is_some_and(|ties| ties.groups().iter().any(is_closed))
+            });
+            (!is_tied).then_some(latest)
+        });
+        (era, clear_through)
     }
 }

@@ -15,7 +15,7 @@ use crate::local::Local;
 use crate::peer::{
     Advance, Fetched, Handover, JoinStage, Listing, PeerMessage, Progress, Session, Slice,
 };
-use crate::store::{Content, Item, LogPos, Record};
+use crate::store::{Item, LogPos, Record};
 
 /// Keys per digest. A single difference costs a listing of this many keys, and one value.
 const SLICE_KEYS: usize = 32;
@@ -124,7 +124,7 @@ impl Pull {
             let listed = mine[mine.partition_point(|it| it.0 < from)..].iter();
             let listed = listed.take_while(|it| it.0 <= through);
             let mut listed: BTreeMap<_, _> =
-                listed.map(|(_, it)| (&it.key, it.place.version)).collect();
+                listed.map(|(_, it)| (it.key, it.place.version)).collect();
             let differing = keys
                 .into_iter()
                 .filter(|(key, it)| listed.remove(key) != Some(*it));
@@ -136,15 +136,9 @@ impl Pull {
             );
         }
         for (ref key, version) in surplus {
-            let content = Content::Removed;
-            local.store.install(
-                group.table,
-                Item {
-                    key,
-                    version,
-                    content,
-                },
-            );
+            local
+                .store
+                .install(group.table, Item::removed(key, version));
         }
     }
 }

@@ -19,7 +19,7 @@ pub use self::watchlist::Watchlist;
 use crate::store::Entry;
 
 /// Equal for two runs that have the same keys at the same versions.
-fn digest(run: &[(Position, &Entry)]) -> u64 {
+fn digest(run: &[(Position, Entry<'_>)]) -> u64 {
     let each = run.iter().map(|(position, entry)| {
         xxh3_64_with_seed(&entry.place.version.0.to_le_bytes(), position.0)
     });

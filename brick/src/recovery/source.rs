@@ -26,7 +26,7 @@ pub struct Source {
 
 /// Lists the slices whose digests differ, as far as `run` reaches.
 fn differences(
-    mut run: &[(Position, &Entry)],
+    mut run: &[(Position, Entry<'_>)],
     (mut from, reach): (Position, Position),
     slices: &[Slice],
 ) -> Option<(Vec<Listing>, Position)> {
@@ -104,7 +104,10 @@ fn advance(
     }
     let compared_through = watch.compared_through;
     let (changed, were_all) = local.watchlist.drain(session);
-    let is_close = were_all && compared_through == Some(id.partition.last());
+    // A write lease would stop writers in vain while a transaction waits for another group.
+    let is_close = were_all
+        && compared_through == Some(id.partition.last())
+        && (replica.write_lease || !commit.undecided.awaits_others(id));
     // R9: with no new prepare accepted and none held, this copy can change no more in this epoch.
     let is_still = replica.write_lease
         && replica.epoch == step.epoch
@@ -208,12 +211,9 @@ impl Source {
                 absent,
                 mut unserved,
             } = gathered.purpose;
-            let content = Content::Removed;
-            let absent = absent.iter().map(|&(ref key, version)| Item {
-                key,
-                version,
-                content,
-            });
+            let absent = absent
+                .iter()
+                .map(|(key, version)| Item::removed(key, *version));
             let mut items: Vec<_> = absent.collect();
             for wanted in &gathered.records {
                 match wanted.item() {

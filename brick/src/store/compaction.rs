@@ -10,8 +10,8 @@ use std::time::Duration;
 use dds_maps::{Key, Moment, TableId, Version};
 
 use super::cache::Cache;
-use super::index::{Kind, Place};
 use super::log::Log;
+use super::place::{Kind, Place};
 use super::record::{Content, FIRST_OFFSET, Item, LogPos, Record, SegmentHeader};
 use super::tables::Tables;
 use super::warm::{WARM_BATCH, warm};
@@ -96,15 +96,16 @@ impl Compactor {
         self.urgent_through = self.urgent_through.max(generation);
     }
 
-    /// Whether a put of `bytes` may go ahead without letting the log outgrow compaction.
+    /// Whether a put may go ahead without letting the log outgrow compaction.
     #[inline]
-    pub fn admits(&mut self, bytes: u32) -> bool {
-        if !self.is_pacing {
-            return true;
-        }
-        let admitted = self.credit > 0;
-        self.credit -= if admitted { bytes.into() } else { 0 };
-        admitted
+    pub fn admits(&self) -> bool {
+        !self.is_pacing || self.credit > 0
+    }
+
+    /// A put of `bytes` goes ahead.
+    #[inline]
+    pub fn charge(&mut self, bytes: u32) {
+        self.credit -= if self.is_pacing { bytes.into() } else { 0 };
     }
 
     /// The generation with which the log may now begin.
@@ -313,16 +314,7 @@ impl Mover<'_> {
             "a segment is damaged: salvaging its records one by one"
         );
         for (table, ref key, place) in entries {
-            let (version, content) = (place.version, segment.content(&place));
-            self.copy(
-                table,
-                Item {
-                    key,
-                    version,
-                    content,
-                },
-                place.at,
-            );
+            self.copy(table, place.item(key, segment.content(&place)), place.at);
         }
     }
 

@@ -4,103 +4,14 @@
 //! rehashes more than one bucket, a scan sorts one bucket at a time, and a partition, being a range of
 //! scan order, needs no structure of its own.
 
-use dds_maps::{Key, KeyHash, Partition, Position, Version};
-use hashbrown::HashTable;
+use dds_maps::{Key, KeyHash, Partition, Position, WallMillis};
 
-use super::record::{Content, Item, LogPos};
+use super::bucket::{Bucket, Entry};
+use super::place::Place;
 
 /// What a record costs in the log beyond its key and value, once compaction has copied it.
 const RECORD_OVERHEAD_BYTES: u64 = 20;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Value,
-    Removed,
-    Lost,
-}
-
-/// Where a record is, and what the index must know without reading it.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Place {
-    pub at: LogPos,
-    pub version: Version,
-    pub value_bytes: u32,
-    /// The rest of the record's length.
-    other_bytes: u16,
-    pub kind: Kind,
-}
-
-impl Place {
-    #[inline]
-    pub fn new((at, record_bytes): (LogPos, u32), item: &Item<'_>) -> Self {
-        let (kind, value_bytes) = match item.content {
-            Content::Value(value) => (Kind::Value, value.len() as u32),
-            Content::Removed => (Kind::Removed, 0),
-            Content::Lost => (Kind::Lost, 0),
-        };
-        Self {
-            at,
-            version: item.version,
-            value_bytes,
-            other_bytes: (record_bytes - value_bytes) as u16,
-            kind,
-        }
-    }
-
-    pub fn record_bytes(&self) -> usize {
-        self.value_bytes as usize + usize::from(self.other_bytes)
-    }
-
-    #[inline]
-    pub fn is_present(&self) -> bool {
-        self.kind != Kind::Removed
-    }
-}
-
-pub struct Entry {
-    pub key: Key,
-    pub place: Place,
-}
-
-/// Entries lie densely and the hash table holds only their numbers, since its empty slots would
-/// otherwise double the memory.
-#[derive(Default)]
-pub struct Bucket {
-    entries: Vec<Entry>,
-    slots: HashTable<u32>,
-}
-
-/// The low bits are the same throughout a bucket, and hashbrown starts from those.
-#[inline]
-fn slot_hash(hash: KeyHash) -> u64 {
-    hash.0.rotate_right(32)
-}
-
-impl Bucket {
-    fn of(entries: Vec<Entry>, seed: u64) -> Self {
-        let hash_of = |&at: &u32| slot_hash(KeyHash::of(&entries[at as usize].key, seed));
-        let mut slots = HashTable::with_capacity(entries.len());
-        for at in 0..entries.len() as u32 {
-            slots.insert_unique(hash_of(&at), at, hash_of);
-        }
-        Self { entries, slots }
-    }
-
-    /// The entry that a key with this hash most likely has, found without reading any entry.
-    #[inline]
-    pub fn likely_entry(&self, hash: KeyHash) -> Option<&Entry> {
-        self.entries
-            .get(*self.slots.find(slot_hash(hash), |_| true)? as usize)
-    }
-
-    #[inline]
-    fn find(&self, key: &[u8], hash: KeyHash) -> Option<usize> {
-        let is_it = |&at: &u32| *self.entries[at as usize].key == *key;
-        self.slots
-            .find(slot_hash(hash), is_it)
-            .map(|&at| at as usize)
-    }
-}
+const EXPIRY_BYTES: u64 = 6;
 
 /// The present keys and the bytes that they need.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -113,7 +24,10 @@ impl Census {
     #[inline]
     fn count(&mut self, key: &[u8], place: &Place, sign: i64) {
         if place.is_present() {
-            let bytes = key.len() as u64 + u64::from(place.value_bytes) + RECORD_OVERHEAD_BYTES;
+            let bytes = key.len() as u64
+                + u64::from(place.value_bytes)
+                + RECORD_OVERHEAD_BYTES
+                + place.expiry.map_or(0, |_| EXPIRY_BYTES);
             self.keys = self.keys.wrapping_add_signed(sign);
             self.bytes = self.bytes.wrapping_add_signed(sign * bytes as i64);
         }
@@ -160,9 +74,9 @@ impl Index {
     }
 
     #[inline]
-    pub fn get(&self, key: &[u8], hash: KeyHash) -> Option<&Place> {
+    pub fn get(&self, key: &[u8], hash: KeyHash) -> Option<Place> {
         let bucket = self.bucket_of(hash);
-        bucket.find(key, hash).map(|at| &bucket.entries[at].place)
+        bucket.find(key, hash).map(|row| bucket.entry(row).place)
     }
 
     /// Points `key` at `place`, and gives where it pointed before.
@@ -171,23 +85,13 @@ impl Index {
         self.census.count(key, &place, 1);
         let number = self.bucket_at(hash.position());
         let bucket = &mut self.buckets[number];
-        if let Some(at) = bucket.find(key, hash) {
-            let old = std::mem::replace(&mut bucket.entries[at].place, place);
+        if let Some(row) = bucket.find(key, hash) {
+            let old = bucket.replace(row, place);
             self.census.count(key, &old, -1);
             return Some(old);
         }
-        let (Bucket { entries, slots }, seed) = (bucket, self.seed);
-        if entries.len() == entries.capacity() {
-            // Doubling would leave a quarter of the index's memory unused.
-            entries.reserve_exact(entries.len() / 8 + 4);
-        }
-        let hash_of = |&at: &u32| slot_hash(KeyHash::of(&entries[at as usize].key, seed));
-        slots.insert_unique(slot_hash(hash), entries.len() as u32, hash_of);
-        entries.push(Entry {
-            key: key.into(),
-            place,
-        });
-        if entries.len() % self.bucket_keys == 0 {
+        bucket.insert(key.into(), hash, place, self.seed);
+        if bucket.len().is_multiple_of(self.bucket_keys) {
             self.split(number);
         }
         None
@@ -195,19 +99,16 @@ impl Index {
 
     #[cold]
     fn split(&mut self, number: usize) {
-        let seed = self.seed;
-        let position = |entry: &Entry| KeyHash::of(&entry.key, seed).position();
-        let entries = &mut self.buckets[number].entries;
-        let mut positions: Vec<_> = entries.iter().map(position).collect();
-        let middle = *positions.select_nth_unstable(entries.len() / 2).1;
+        let (seed, bucket) = (self.seed, &mut self.buckets[number]);
+        let position = |key: &Key| KeyHash::of(key, seed).position();
+        let mut positions: Vec<_> = bucket.entries().map(|it| position(it.key)).collect();
+        // A page of a scan may end with a bucket, and must end with a grain.
+        let middle = (positions.select_nth_unstable(bucket.len() / 2).1).start_of_grain();
         if !positions.iter().any(|&other| other < middle) {
             return;
         }
-        let (mut low, mut high): (Vec<_>, Vec<_>) = entries
-            .drain(..)
-            .partition(|entry| position(entry) < middle);
-        low.shrink_to_fit();
-        high.shrink_to_fit();
+        let entries = bucket.take_all().into_iter();
+        let (low, high) = entries.partition(|(key, _)| position(key) < middle);
         self.buckets[number] = Bucket::of(low, seed);
         self.buckets.insert(number + 1, Bucket::of(high, seed));
         self.starts.insert(number + 1, middle);
@@ -216,48 +117,37 @@ impl Index {
     /// Forgets `key` altogether.
     pub fn remove(&mut self, key: &[u8], hash: KeyHash) {
         let number = self.bucket_at(hash.position());
-        let Bucket { entries, slots } = &mut self.buckets[number];
-        let is_it = |&at: &u32| *entries[at as usize].key == *key;
-        let Ok(slot) = slots.find_entry(slot_hash(hash), is_it) else {
-            return;
-        };
-        let at = slot.remove().0;
-        self.census
-            .count(key, &entries.swap_remove(at as usize).place, -1);
-        if let Some(moved) = entries.get(at as usize) {
-            let hash = slot_hash(KeyHash::of(&moved.key, self.seed));
-            let slot = slots.find_mut(hash, |&slot| slot as usize == entries.len());
-            *slot.expect("every entry has a slot") = at;
-        }
-        if entries.len() <= entries.capacity() / 4 {
-            entries.shrink_to_fit();
-            self.buckets[number] = Bucket::of(std::mem::take(entries), self.seed);
-            self.discard_if_empty(number);
+        let bucket = &mut self.buckets[number];
+        if let Some(place) = bucket.remove(key, hash, self.seed) {
+            self.census.count(key, &place, -1);
+            if bucket.is_sparse() {
+                let entries = bucket.take_all();
+                self.refill(number, entries);
+            }
         }
     }
 
-    fn discard_if_empty(&mut self, number: usize) {
-        if number > 0 && self.buckets[number].entries.is_empty() {
+    fn refill(&mut self, number: usize, entries: Vec<(Key, Place)>) {
+        if number > 0 && entries.is_empty() {
             self.buckets.remove(number);
             self.starts.remove(number);
+        } else {
+            self.buckets[number] = Bucket::of(entries, self.seed);
         }
     }
 
     /// Forgets all keys of `partition`. Says whether there were any.
     pub fn remove_partition(&mut self, partition: Partition) -> bool {
         let (seed, mut any) = (self.seed, false);
+        let is_in = |key: &Key| partition.contains(KeyHash::of(key, seed).position());
         for number in (self.bucket_at(partition.first())..=self.bucket_at(partition.last())).rev() {
-            let is_in = |it: &mut Entry| partition.contains(KeyHash::of(&it.key, seed).position());
-            let entries = &mut self.buckets[number].entries;
-            let before = entries.len();
-            for gone in entries.extract_if(.., is_in) {
-                self.census.count(&gone.key, &gone.place, -1);
-            }
-            if entries.len() < before {
+            if self.buckets[number].entries().any(|entry| is_in(entry.key)) {
                 any = true;
-                entries.shrink_to_fit();
-                self.buckets[number] = Bucket::of(std::mem::take(entries), seed);
-                self.discard_if_empty(number);
+                let mut entries = self.buckets[number].take_all();
+                for (key, place) in entries.extract_if(.., |(key, _)| is_in(key)) {
+                    self.census.count(&key, &place, -1);
+                }
+                self.refill(number, entries);
             }
         }
         any
@@ -265,42 +155,55 @@ impl Index {
 
     /// The present keys from `from` on, in scan order, as far as one bucket reaches but not past
     /// `last`; and the position that they cover through.
-    pub fn run(&self, from: Position, last: Position) -> (Vec<(Position, &Entry)>, Position) {
+    pub fn run(&self, from: Position, last: Position) -> (Vec<(Position, Entry<'_>)>, Position) {
         let number = self.bucket_at(from);
         let next = self.starts.get(number + 1);
         let through = next.map_or(last, |next| last.min(Position(next.0 - 1)));
-        let entries = self.buckets[number].entries.iter();
+        let entries = self.buckets[number].entries();
         let mut run: Vec<_> = (entries.filter(|entry| entry.place.is_present()))
-            .map(|entry| (self.hash(&entry.key).position(), entry))
+            .map(|entry| (self.hash(entry.key).position(), entry))
             .filter(|(position, _)| (from..=through).contains(position))
             .collect();
         run.sort_unstable_by_key(|&(position, _)| position);
         (run, through)
     }
 
+    /// Finds the first bucket from `from` on in which something may have expired by `now`, and hands
+    /// `each` what has. Gives the position at which to go on, if any bucket is left.
+    pub fn visit_due(
+        &mut self,
+        from: Position,
+        now: WallMillis,
+        mut each: impl FnMut(KeyHash, Entry<'_>),
+    ) -> Option<Position> {
+        let (first, seed) = (self.bucket_at(from), self.seed);
+        let mut buckets = self.buckets.iter_mut().enumerate().skip(first);
+        let (number, due) = buckets.find_map(|(number, it)| Some((number, it.due(now)?)))?;
+        due.for_each(|entry| each(KeyHash::of(entry.key, seed), entry));
+        self.starts.get(number + 1).copied()
+    }
+
     /// Every entry, removed keys too, in no order.
-    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
-        self.buckets.iter().flat_map(|bucket| &bucket.entries)
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        self.buckets.iter().flat_map(Bucket::entries)
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeMap;
+    use std::collections::{BTreeMap, BTreeSet};
 
+    use dds_maps::Version;
     use proptest::prelude::*;
 
     use super::*;
-
-    #[test]
-    fn an_entry_takes_48_bytes() {
-        assert_eq!(size_of::<Entry>(), 48);
-    }
+    use crate::store::{Content, Item, LogPos};
 
     proptest! {
         #[test]
         fn it_behaves_like_a_map(steps in prop::collection::vec((0u8..40, any::<u8>()), 0..600)) {
-            let (mut index, mut model) = (Index::new(7, 8), BTreeMap::new());
+            let mut model = BTreeMap::<Vec<u8>, (Version, Option<WallMillis>)>::new();
+            let mut index = Index::new(7, 8);
             for (step, (action, key)) in steps.into_iter().enumerate() {
                 let (key, version) = (&[key][..], Version(step as u64));
                 let hash = index.hash(key);
@@ -310,21 +213,32 @@ mod tests {
                         index.remove_partition(partition);
                         model.retain(|key: &Vec<u8>, _| !partition.contains(index.hash(key).position()));
                     }
-                    1..12 => {
+                    1 => {
+                        let now = WallMillis::new(30 + u64::from(key[0] % 10));
+                        let (mut due, mut from) = (BTreeSet::new(), Some(Position::MIN));
+                        while let Some(at) = from {
+                            from = index.visit_due(at, now, |_, it| assert!(due.insert(it.key.to_vec())));
+                        }
+                        let expired = model.iter().filter(|(_, (_, it))| it.is_some_and(|it| it <= now));
+                        prop_assert!(due.iter().eq(expired.map(|(key, _)| key)));
+                    }
+                    2..12 => {
                         index.remove(key, hash);
                         model.remove(key);
                     }
                     _ => {
-                        let item = Item { key, version, content: Content::Value(b"") };
+                        let expiry = (action > 30).then(|| WallMillis::new(action.into()));
+                        let item = Item { key, version, expiry, content: Content::Value(b"") };
                         let old = index.set(key, hash, Place::new((LogPos::default(), 9), &item));
-                        prop_assert_eq!(old.map(|it| it.version), model.insert(key.to_vec(), version));
+                        let expected = model.insert(key.to_vec(), (version, expiry));
+                        prop_assert_eq!(old.map(|it| (it.version, it.expiry)), expected);
                     }
                 }
             }
             let (mut scanned, mut from) = (Vec::new(), Some(Position::MIN));
             while let Some(position) = from {
                 let (run, through) = index.run(position, Position::MAX);
-                scanned.extend(run.iter().map(|(_, it)| (it.key.to_vec(), it.place.version)));
+                scanned.extend(run.iter().map(|(_, it)| (it.key.to_vec(), (it.place.version, it.place.expiry))));
                 from = through.next();
             }
             scanned.sort();

@@ -3,10 +3,12 @@
 //! It knows committed data and space. Held writes and outcomes pass through its log as records, but
 //! belong to `crate::commit`.
 
+mod bucket;
 mod cache;
 mod compaction;
 mod index;
 mod log;
+mod place;
 mod reader;
 mod record;
 mod replay;
@@ -17,12 +19,13 @@ mod warm;
 use dds_maps::{GroupId, KeyHash, Moment, TableId, Version};
 use dds_wire::message::Decline;
 
+pub use self::bucket::Entry;
 use self::cache::Cache;
 use self::compaction::Compactor;
 pub use self::compaction::OldSegment;
-pub use self::index::{Entry, Kind, Place};
 pub use self::log::Log;
 use self::log::SEGMENT_OVERHEAD_BYTES;
+pub use self::place::{Kind, Place};
 pub use self::reader::{Gathered, Reader, Wanted};
 pub use self::record::{Content, Item, LogPos, Record, Remembered, WriteRef};
 pub use self::replay::{LogBounds, replay};
@@ -39,6 +42,19 @@ const UNSYNCED_FACTOR: usize = 4;
 /// A segment holds at least four records, so at most a fifth of it is wasted.
 fn segment_bytes_for(record_bytes: u32) -> u32 {
     (4 * record_bytes + SEGMENT_OVERHEAD_BYTES).next_multiple_of(4096)
+}
+
+/// What a write needs of the log, in bytes of keys, values and the like.
+pub struct Appetite {
+    pub bytes: u32,
+    /// Its largest record.
+    pub largest: u32,
+    /// Its bytes in all its groups, any of which may be on this brick.
+    pub total: u32,
+    pub has_puts: bool,
+    /// Its prepare for another group was let in, and that reserved for all. Else a large transaction
+    /// could use up its own room every time.
+    pub is_continued: bool,
 }
 
 pub struct Store {
@@ -60,11 +76,13 @@ impl Store {
         }
     }
 
-    /// Whether the log can take a write with `bytes` of key and value now.
+    /// Whether the log can take a write now.
     #[inline]
-    pub fn make_room(&mut self, bytes: usize, is_put: bool) -> Result<(), Decline> {
-        let record_bytes = bytes as u32 + PREPARE_OVERHEAD_BYTES;
-        if !self.reserve(record_bytes, if is_put { 3 } else { 2 }) {
+    pub fn make_room(&mut self, write: &Appetite) -> Result<(), Decline> {
+        // A segment that suits such a record holds the whole write.
+        let record_bytes = write.largest.max(write.total / 4) + PREPARE_OVERHEAD_BYTES;
+        let is_frugal = !write.has_puts || write.is_continued;
+        if !self.reserve(record_bytes, if is_frugal { 2 } else { 3 }) {
             let is_final = self.log.spares.is_disk_full() && !self.compactor.is_reclaiming();
             return Err(if is_final {
                 Decline::DiskFull
@@ -72,9 +90,18 @@ impl Store {
                 Decline::Busy
             });
         }
-        let is_keeping_up = self.log.unwritten_bytes() < self.max_unwritten_bytes
-            && self.log.unsynced_bytes() < self.max_unwritten_bytes * UNSYNCED_FACTOR
-            && (!is_put || self.compactor.admits(record_bytes));
+        let limit = self.max_unwritten_bytes
+            + if write.is_continued {
+                2 * write.total as usize
+            } else {
+                0
+            };
+        let is_keeping_up = self.log.unwritten_bytes() < limit
+            && self.log.unsynced_bytes() < limit * UNSYNCED_FACTOR
+            && (is_frugal || self.compactor.admits());
+        if is_keeping_up && write.has_puts {
+            self.compactor.charge(write.bytes + PREPARE_OVERHEAD_BYTES);
+        }
         is_keeping_up.then_some(()).ok_or(Decline::Busy)
     }
 
@@ -157,18 +184,10 @@ impl Store {
     /// says so.
     fn note_damage(&mut self, table: TableId, key: &[u8], place: Place) -> bool {
         let index = self.tables.get(table).map(|table| &table.index);
-        let is_current = index.and_then(|index| index.get(key, index.hash(key))) == Some(&place);
+        let is_current = index.and_then(|index| index.get(key, index.hash(key))) == Some(place);
         if is_current {
             tracing::error!(at = ?place.at, "a record is damaged: fetching it from a replica");
-            let (version, content) = (place.version, Content::Lost);
-            self.install(
-                table,
-                Item {
-                    key,
-                    version,
-                    content,
-                },
-            );
+            self.install(table, place.item(key, Content::Lost));
             self.compactor.hurry_past(place.at.generation());
         }
         is_current

@@ -9,7 +9,7 @@ use dds_maps::{IdMap, Key, KeyHash, TableId};
 use slab::Slab;
 
 use super::Store;
-use super::index::{Kind, Place};
+use super::place::{Kind, Place};
 use super::record::{Content, Item, SegmentHeader};
 use crate::disk::{Disk, DiskJob, DiskOp, JobId, Owner};
 
@@ -50,12 +50,7 @@ impl Wanted {
             }
             (None, _) => Content::Lost,
         };
-        let (key, version) = (&*self.key, self.place.version);
-        Item {
-            key,
-            version,
-            content,
-        }
+        self.place.item(&self.key, content)
     }
 }
 

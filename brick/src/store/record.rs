@@ -1,8 +1,10 @@
 //! What the log holds, and how one segment is laid out. `docs/formats.md` is the contract.
 
 use dds_maps::{
-    CoordinatorId, Era, GroupId, MAX_KEY_BYTES, MAX_VALUE_BYTES, TableId, Version, WriteId,
+    CoordinatorId, Era, GroupId, MAX_KEY_BYTES, MAX_VALUE_BYTES, TableId, Version, WallMillis,
+    WriteId,
 };
+use dds_wire::change::Ties;
 use dds_wire::codec;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -56,11 +58,22 @@ pub struct Item<'a> {
     #[serde(with = "serde_bytes")]
     pub key: &'a [u8],
     pub version: Version,
+    pub expiry: Option<WallMillis>,
     #[serde(borrow)]
     pub content: Content<'a>,
 }
 
-impl Item<'_> {
+impl<'a> Item<'a> {
+    /// A tombstone.
+    pub fn removed(key: &'a [u8], version: Version) -> Self {
+        Self {
+            key,
+            version,
+            expiry: None,
+            content: Content::Removed,
+        }
+    }
+
     fn value_bytes(&self) -> usize {
         match self.content {
             Content::Value(value) => value.len(),
@@ -114,11 +127,10 @@ pub enum Record<'a> {
     Seal {
         next: u32,
     },
-    /// A held write. Once committed it is the key's data record, so a value is written once.
+    /// A held write of one key in one group. Once committed it is the key's data record, so a value
+    /// is written once.
     Prepare {
         write: WriteRef,
-        #[serde(with = "serde_bytes")]
-        other_groups: &'a [u8],
         forget_lag: u64,
         existed: bool,
         #[serde(borrow)]
@@ -152,6 +164,29 @@ pub enum Record<'a> {
         replace: bool,
         remembered: Vec<Remembered>,
     },
+    /// A change of the `Hold` that follows, and once that is committed the key's data record.
+    Staged {
+        table: TableId,
+        #[serde(borrow)]
+        item: Item<'a>,
+    },
+    /// A key that the `Hold` which follows locks and does not change.
+    Checked {
+        table: TableId,
+        version: Version,
+        #[serde(with = "serde_bytes")]
+        key: &'a [u8],
+    },
+    /// Any held write, made of the `parts` records before it. Compaction repeats it after the parts
+    /// that it has moved.
+    Hold {
+        write: WriteRef,
+        version: Version,
+        parts: u32,
+        forget_lag: u64,
+        existed: bool,
+        ties: Option<Ties>,
+    },
 }
 
 impl<'a> Record<'a> {
@@ -160,7 +195,7 @@ impl<'a> Record<'a> {
     pub fn item(&self) -> Option<(TableId, Item<'a>)> {
         match *self {
             Self::Prepare { write, item, .. } => Some((write.group.table, item)),
-            Self::Entry { table, item } => Some((table, item)),
+            Self::Entry { table, item } | Self::Staged { table, item } => Some((table, item)),
             _ => None,
         }
     }
@@ -265,6 +300,7 @@ mod tests {
             item: Item {
                 key,
                 version,
+                expiry: Some(WallMillis::new(77)),
                 content,
             },
         }
@@ -286,7 +322,7 @@ mod tests {
         }
 
         #[test]
-        fn arbitrary_bytes_are_no_record(bytes in prop::collection::vec(0u8..12, 0..60)) {
+        fn arbitrary_bytes_are_no_record(bytes in prop::collection::vec(0u8..15, 0..60)) {
             prop_assert_eq!(SEGMENT.parse(&bytes, 0), None);
             prop_assert_eq!(SEGMENT.batches_after(&bytes, 0).count(), 0);
         }

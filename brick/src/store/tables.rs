@@ -7,7 +7,8 @@ use std::collections::BTreeSet;
 
 use dds_maps::{ClusterMap, GroupId, IdMap, Key, KeyHash, TableId, Version};
 
-use super::index::{Census, Index, Kind, Place};
+use super::index::{Census, Index};
+use super::place::{Kind, Place};
 
 pub struct Table {
     pub index: Index,
@@ -17,6 +18,8 @@ pub struct Table {
     pub highest_removed: Version,
     /// The segment whose record keeps `floor`, or `None` if the log is behind.
     pub floor_logged_in: Option<u32>,
+    /// It is destroyed, and its index stays empty.
+    is_closed: bool,
 }
 
 impl Table {
@@ -50,14 +53,29 @@ impl Tables {
     /// Adds the tables that are new in `map`, and forgets those that are destroyed.
     pub fn follow(&mut self, map: &ClusterMap) {
         self.tables.retain(|&id, _| map.table(id).is_some());
-        self.lost.retain(|&(id, _)| map.table(id).is_some());
-        for table in map.tables() {
-            self.tables.entry(table.info.id).or_insert_with(|| Table {
-                index: Index::new(table.info.seed, self.bucket_keys),
-                floor: Version(0),
-                highest_removed: Version(0),
-                floor_logged_in: None,
-            });
+        self.lost.retain(|&(id, _)| map.open_table(id).is_some());
+        for info in map.tables().map(|table| &table.info) {
+            if self
+                .get(info.id)
+                .is_none_or(|it| it.is_closed != info.is_closed)
+            {
+                let table = Table {
+                    index: Index::new(info.seed, self.bucket_keys),
+                    floor: Version(0),
+                    highest_removed: Version(0),
+                    floor_logged_in: None,
+                    is_closed: info.is_closed,
+                };
+                self.tables.insert(info.id, table);
+            }
+        }
+    }
+
+    /// After replay. The last run may have reported a floor that it had not logged, and must not
+    /// seem to have taken it back.
+    pub fn raise_floors(&mut self) {
+        for table in self.tables.values_mut() {
+            table.raise_floor(table.highest_removed);
         }
     }
 
@@ -84,7 +102,7 @@ impl Tables {
     pub fn find(&self, id: TableId, key: &[u8], hash: KeyHash) -> Result<Place, Version> {
         let table = self.get(id).ok_or(Version(0))?;
         match table.index.get(key, hash) {
-            Some(place) if place.is_present() => Ok(*place),
+            Some(place) if place.is_present() => Ok(place),
             Some(tombstone) => Err(tombstone.version.max(table.floor)),
             None => Err(table.floor),
         }
@@ -93,7 +111,7 @@ impl Tables {
     /// Makes `place` the state of `key`.
     #[inline]
     pub fn apply(&mut self, id: TableId, key: &[u8], hash: KeyHash, place: Place) {
-        let Some(table) = self.tables.get_mut(&id) else {
+        let Some(table) = self.tables.get_mut(&id).filter(|it| !it.is_closed) else {
             return;
         };
         let old = table.index.set(key, hash, place);

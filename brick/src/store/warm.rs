@@ -35,14 +35,14 @@ pub fn warm<'a>(
     if buckets.len() < 2 {
         return;
     }
-    let entries = buckets
+    let rows = buckets
         .iter()
-        .filter_map(|&(bucket, hash)| bucket.likely_entry(hash));
-    let entries: SmallVec<[_; WARM_BATCH]> = entries.collect();
+        .filter_map(|&(bucket, hash)| bucket.likely_row(hash));
+    let rows: SmallVec<[_; WARM_BATCH]> = rows.collect();
     let values: SmallVec<[_; WARM_BATCH]> = cached.iter().map(|&it| cache.any_value(it)).collect();
     let mut sum = 0;
-    for entry in entries {
-        sum ^= entry.key.len() as u64 ^ entry.place.version.0 ^ u64::from(entry.place.value_bytes);
+    for row in rows {
+        sum ^= row.touch();
     }
     for value in values {
         let value = &value[..value.len().min(WARMED_VALUE_BYTES)];

@@ -25,7 +25,8 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
         b"-" => read_value()?,
         _ => args.value.into_vec(),
     };
-    Ok(client.put(&table, args.target.key(), value).wait()?)
+    client.put(&table, args.target.key(), value).wait()?;
+    Ok(())
 }
 
 fn read_value() -> Outcome<Vec<u8>> {

@@ -12,7 +12,7 @@ pub struct Args {
 
 pub fn run(Args { target }: Args, cluster: &Cluster) -> Outcome {
     let (client, table) = cluster.open(&target.table)?;
-    match client.remove(&table, target.key()).wait()? {
+    match client.remove(&table, target.key()).wait()?.was_present {
         true => Ok(()),
         false => Err(target.not_found()),
     }

@@ -11,7 +11,7 @@ use slab::Slab;
 
 use super::cluster::{Cluster, Obstacle};
 use super::outbox::{Outbox, Ticket};
-use crate::request::AdminKind;
+use crate::job::AdminKind;
 use crate::{Error, Response, Status, Table};
 
 /// A request is repeated elsewhere if its brick ignores pings this long,

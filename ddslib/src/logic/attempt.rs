@@ -1,206 +1,264 @@
-//! One attempt at a write: counting its votes, and asking when they do not decide it.
+//! One attempt at a write: a prepare to every member of each of its groups, and a `ballot` for each.
 //!
-//! Nothing here aborts. A timeout only leads to asking (R6), and an attempt has failed only when all
-//! members of one epoch refuse it (R5).
+//! It is committed once all its groups have voted yes, and has failed once one has voted no.
 
 use std::time::Duration;
 
-use dds_maps::{BrickId, Epoch, Era, GroupRef, Moment, Position, Stance, Tally, WriteId};
-use dds_wire::LinkId;
-use dds_wire::message::{Answer, Ask, Decline, Message, Tag, Vote};
-use smallvec::SmallVec;
+use dds_maps::{Age, GroupId, IdMap, KeyHash, Position, Verdict, Version, WallMillis, WriteId};
+use dds_wire::change::{Action, Op, Ops, Span, Ties, Timing};
+use dds_wire::message::{Decline, Message, Prepare, Tag};
+use dds_wire::{LinkId, codec};
+use smallvec::{SmallVec, smallvec};
 
+use super::ballot::Ballot;
 use super::cluster::{Cluster, Obstacle};
-use super::routes::Route;
+use super::streams::Streams;
+use crate::Write;
+use crate::write::Effect;
 
-/// After this long without a verdict, we watch the silent members and look for newer maps.
-const WORRY_AFTER: Duration = Duration::from_millis(20);
-/// Members whose links are sound are asked again only this often: their answers are on the way.
-const ASK_INTERVAL: Duration = Duration::from_millis(500);
-/// How soon a member that declined to answer is asked again.
-const DECLINED_INTERVAL: Duration = Duration::from_millis(4);
+/// No prepare goes to a group with a member this silent: it would only lock the keys at the others.
+const TOO_SILENT: Duration = Duration::from_millis(100);
+/// No prepare goes onto a link with this much unsent.
+const MAX_BACKLOG_BYTES: usize = 8 << 20;
 
-pub struct Attempt {
-    pub tag: Tag,
-    pub id: WriteId,
-    /// The group and epoch of the prepare.
-    pub prepared: GroupRef,
-    pub tally: Tally,
-    /// Whether the key was present, as a member that held the write found.
-    pub existed: bool,
-    /// The gravest reason that a member gave.
-    pub refusal: Option<Decline>,
-    era: Era,
-    /// The links on which the latest prepares or asks went.
+/// One group's share of a write.
+pub struct Share {
+    group: GroupId,
+    position: Position,
+    /// Which of the write's operations, in order.
+    ops: SmallVec<[u32; 2]>,
     links: SmallVec<[LinkId; 3]>,
-    started: Moment,
-    ask_at: Moment,
-    votes: usize,
-    settled_below: u64,
-    /// The epoch in which holders were told of a refusal.
-    told_in: Option<Epoch>,
 }
 
-/// Orders reasons so that the one which decides the next step is kept.
-fn gravity(why: Decline) -> (u8, u64) {
-    match why {
-        Decline::Destroyed => (4, 0),
-        Decline::Invalid | Decline::Unsupported => (3, 0),
-        Decline::DiskFull => (2, 0),
-        Decline::NotNewer(version) => (1, version.0),
-        _ => (0, 0),
+/// The first is the hub, and has the write's first operation.
+pub type Shares = SmallVec<[Share; 1]>;
+
+/// What all prepares of an attempt have in common.
+pub struct Terms {
+    pub version: Version,
+    pub age: Age,
+    pub timing: Option<Timing>,
+    /// The time from which lifetimes run.
+    pub stamp: WallMillis,
+}
+
+pub struct Attempt {
+    pub id: WriteId,
+    pub version: Version,
+    /// Their tags have consecutive serials.
+    pub ballots: SmallVec<[Ballot; 1]>,
+    /// For each ballot, which operations went into its prepare.
+    ops: SmallVec<[SmallVec<[u32; 2]>; 1]>,
+    /// This many ballots at the front have agreed.
+    agreed: usize,
+}
+
+/// Gives the links to all members of the group at `position`, if it can take a write now.
+#[inline]
+fn reach(share: &mut Share, cluster: &mut Cluster) -> Result<(), Obstacle> {
+    let (now, route) = (
+        cluster.now.steady,
+        cluster.routes.find(share.group.table, share.position),
+    );
+    let route = (route.filter(|_| cluster.knows_era())).ok_or(Obstacle::NoRoute)?;
+    if route.group.write_lease {
+        return Err(Obstacle::Declined(Decline::WriteLease));
     }
+    if route.group.members.len() < usize::from(route.table.min_copies) {
+        return Err(Obstacle::Declined(Decline::TooFewCopies));
+    }
+    let mut missing = None;
+    for brick in route.group.bricks() {
+        match cluster.peers.link(brick, &mut cluster.links, now) {
+            Some(link)
+                if cluster.peers.silence(brick, now) < TOO_SILENT
+                    && cluster.links.backlog(link) < MAX_BACKLOG_BYTES =>
+            {
+                share.links.push(link);
+            }
+            _ => missing = Some(Obstacle::NoAnswer(brick)),
+        }
+    }
+    missing.map_or(Ok(()), Err)
+}
+
+/// Sorts the operations by group, if all those can be reached. If not, sets about mending that.
+#[inline]
+pub fn share_out(writes: &[Write], cluster: &mut Cluster) -> Result<Shares, Obstacle> {
+    let (mut shares, mut numbers) = (Shares::new(), IdMap::default());
+    for (index, write) in writes.iter().enumerate() {
+        let (table, position) = (
+            write.table.id,
+            KeyHash::of(&write.key, write.table.seed).position(),
+        );
+        let partition = cluster.routes.partition_at(table, position);
+        let (group, mut number) = (GroupId { table, partition }, shares.len());
+        if writes.len() > 1 {
+            number = *numbers.entry(group).or_insert(number);
+        }
+        match shares.get_mut(number) {
+            Some(share) => share.ops.push(index as u32),
+            None => shares.push(Share {
+                group,
+                position,
+                ops: smallvec![index as u32],
+                links: SmallVec::new(),
+            }),
+        }
+    }
+    let mut first_obstacle = None;
+    for share in &mut shares {
+        if let Err(obstacle) = reach(share, cluster)
+            && first_obstacle.is_none()
+        {
+            first_obstacle = Some(obstacle);
+            cluster.repair(share.group.table, share.position);
+        }
+    }
+    first_obstacle.map_or(Ok(shares), Err)
+}
+
+#[inline]
+fn op_of(write: &Write, stamp: WallMillis) -> Op<'_> {
+    Op {
+        key: &write.key,
+        test: write.test,
+        action: match &write.effect {
+            Effect::Keep => Action::Keep,
+            Effect::Remove => Action::Remove,
+            Effect::Put(value, lifetime) => Action::Put {
+                value,
+                expiry: lifetime.and_then(|it| it.end(stamp)),
+            },
+        },
+    }
+}
+
+/// What the hub is told of the whole write, if it has other groups.
+#[inline]
+fn hub_span(writes: &[Write], shares: &Shares, cluster: &Cluster) -> Option<Box<Span>> {
+    let spokes = shares.get(1..).filter(|spokes| !spokes.is_empty())?;
+    let routes = (shares.iter()).filter_map(|it| cluster.routes.find(it.group.table, it.position));
+    let bytes = writes
+        .iter()
+        .map(|it| it.key.len() + it.effect.value_bytes());
+    Some(Box::new(Span {
+        maps: routes.map(|route| route.group.epoch).max()?,
+        size: (writes.len() as u32, bytes.sum::<usize>() as u32),
+        ties: Ties::Hub(spokes.iter().map(|share| share.group).collect()),
+    }))
 }
 
 impl Attempt {
+    /// Sends the prepares of the write in `slot`, whose `shares` were made just now.
     #[inline]
-    pub fn new(
-        (tag, id, era): (Tag, WriteId, Era),
-        route: &Route<'_>,
-        links: SmallVec<[LinkId; 3]>,
-        now: Moment,
+    pub fn begin(
+        (slot, writes): (usize, &[Write]),
+        shares: Shares,
+        Terms {
+            version,
+            age,
+            timing,
+            stamp,
+        }: Terms,
+        streams: &mut Streams,
+        cluster: &mut Cluster,
     ) -> Self {
-        Self {
-            tag,
+        let (id, era, now) = (streams.next_id(), cluster.routes.era, cluster.now.steady);
+        let mut hub = hub_span(writes, &shares, cluster);
+        let spoke = hub.as_ref().map(|it| {
+            Box::new(Span {
+                ties: Ties::Spoke(shares[0].group),
+                ..**it
+            })
+        });
+        let mut attempt = Self {
             id,
-            prepared: route.reference(),
-            tally: Tally::new(route.group),
-            existed: false,
-            refusal: None,
-            era,
+            version,
+            ballots: SmallVec::with_capacity(shares.len()),
+            ops: SmallVec::with_capacity(shares.len()),
+            agreed: 0,
+        };
+        let mut encoded = Vec::new();
+        for Share {
+            group,
+            position,
+            ops,
             links,
-            started: now,
-            ask_at: now + ASK_INTERVAL,
-            votes: 0,
-            settled_below: u64::MAX,
-            told_in: None,
-        }
-    }
-
-    /// Counts a vote. After the last one, gives what all members have settled.
-    #[inline]
-    pub fn on_vote(&mut self, brick: BrickId, vote: &Vote) -> Option<u64> {
-        let stance = match vote.held {
-            Ok(existed) => {
-                self.existed = existed;
-                Stance::Held
-            }
-            Err(why) => {
-                self.refusal = self
-                    .refusal
-                    .into_iter()
-                    .chain([why])
-                    .max_by_key(|w| gravity(*w));
-                Stance::Refused
-            }
-        };
-        if !self.tally.record(brick, self.prepared.epoch, stance) {
-            return None;
-        }
-        self.votes += 1;
-        self.settled_below = self.settled_below.min(vote.settled_below);
-        (self.votes == self.tally.members().len()).then_some(self.settled_below)
-    }
-
-    pub fn on_answer(&mut self, brick: BrickId, answer: &Answer) {
-        let counted = self.tally.record(brick, answer.epoch, answer.stance);
-        if counted && matches!(answer.stance, Stance::Held | Stance::Committed) {
-            self.existed = answer.existed;
-        }
-    }
-
-    /// A member would not answer an ask.
-    pub fn on_declined(&mut self, now: Moment) {
-        self.ask_at = self.ask_at.min(now + DECLINED_INTERVAL);
-    }
-
-    /// With no verdict yet: if some hold the write and some refuse it, asks the holders to give up.
-    pub fn break_tie(&mut self, position: Position, cluster: &mut Cluster) {
-        let is_split = self.tally.refuser().is_some()
-            && self.tally.said(Some(Stance::Held)).next().is_some()
-            && self.tally.said(None).next().is_none();
-        if is_split && self.told_in != Some(self.tally.epoch()) {
-            self.ask(position, cluster);
-        }
-    }
-
-    /// Asks if the group has changed, a link has broken, or too much time has passed.
-    pub fn review(&mut self, position: Position, cluster: &mut Cluster) {
-        let (now, table) = (cluster.now.steady, self.prepared.id.table);
-        let broken = !self.links.iter().all(|&link| cluster.links.is_alive(link));
-        let worried = now - self.started >= WORRY_AFTER;
-        if worried || broken {
-            for brick in self.tally.said(None) {
-                cluster.peers.expect(brick, &mut cluster.links, now);
-            }
-            cluster.repair(table, position);
-        }
-        let route = cluster.routes.find(table, position);
-        // Votes of the old epoch may well be on their way, and would make asking needless.
-        let moved = route.is_some_and(|route| route.group.epoch > self.tally.epoch())
-            && now - self.started >= DECLINED_INTERVAL;
-        if moved || broken || now >= self.ask_at {
-            self.ask(position, cluster);
-        }
-    }
-
-    fn ask(&mut self, position: Position, cluster: &mut Cluster) {
-        let now = cluster.now.steady;
-        let route = cluster.routes.find(self.prepared.id.table, position);
-        // Members never answer in an epoch older than the write's (R4).
-        let Some(route) = route.filter(|route| route.group.epoch >= self.tally.epoch()) else {
-            return;
-        };
-        if route.group.epoch > self.tally.epoch() {
-            self.tally = Tally::new(route.group);
-        }
-        let ask = Ask {
-            tag: self.tag,
-            id: self.id,
-            era: self.era,
-            group: route.reference(),
-            refuser: self.tally.refuser(),
-        };
-        self.told_in = ask.refuser.map(|_| ask.group.epoch);
-        self.ask_at = now + ASK_INTERVAL;
-        self.links.clear();
-        let holders = self.tally.said(Some(Stance::Held));
-        for brick in self
-            .tally
-            .said(None)
-            .chain(holders.filter(|_| ask.refuser.is_some()))
+        } in shares
         {
-            match cluster.peers.link(brick, &mut cluster.links, now) {
-                Some(link) => {
-                    cluster.links.send(link, &Message::Ask(ask));
-                    self.links.push(link);
-                }
-                None => self.ask_at = now + WORRY_AFTER,
-            }
-        }
-    }
-
-    /// Tells the members that the write is committed.
-    #[inline]
-    pub fn commit(&self, cluster: &mut Cluster) {
-        let message = Message::Commit(self.prepared.id, self.id);
-        for brick in self.tally.members() {
-            if let Some(link) = cluster
-                .peers
-                .link(brick, &mut cluster.links, cluster.now.steady)
-            {
+            let (tag, route) = (
+                cluster.new_tag(slot),
+                cluster.routes.find(group.table, position),
+            );
+            let route = route.expect("a share is made only for a known group");
+            let op = |&index: &u32| op_of(&writes[index as usize], stamp);
+            let message = Message::Prepare(Prepare {
+                tag,
+                id,
+                era,
+                group: route.reference(),
+                span: hub.take().or_else(|| spoke.clone()),
+                version,
+                age,
+                forget_lag: streams.open(group),
+                timing,
+                ops: match &ops[..] {
+                    [only] => Ops::One(op(only)),
+                    all => {
+                        encoded.clear();
+                        all.iter()
+                            .for_each(|it| codec::append(&mut encoded, &op(it)));
+                        Ops::Many(&encoded)
+                    }
+                },
+            });
+            for &link in &links {
                 cluster.links.send(link, &message);
             }
+            (attempt.ballots).push(Ballot::new((tag, id, era), (&route, position), links, now));
+            attempt.ops.push(ops);
         }
+        attempt
     }
 
-    pub fn is_overdue(&self, now: Moment) -> bool {
-        now - self.started >= ASK_INTERVAL
+    /// The number of the ballot that has this tag.
+    #[inline]
+    pub fn number_of(&self, tag: Tag) -> Option<usize> {
+        let number = tag.serial.wrapping_sub(self.ballots[0].tag.serial) as usize;
+        (number < self.ballots.len()).then_some(number)
     }
 
-    /// Why there is no verdict.
-    pub fn obstacle(&self) -> Obstacle {
-        let silent = self.tally.said(None).next();
-        silent.map_or(Obstacle::Declined(Decline::Late), Obstacle::NoAnswer)
+    /// Which of the write's operations was the `op`th in a ballot's prepare.
+    pub fn op_in(&self, number: usize, op: u32) -> Option<usize> {
+        self.ops[number].get(op as usize).map(|&it| it as usize)
+    }
+
+    /// Looks at a ballot that has news. Gives the attempt's outcome if it has one, and tells the members.
+    #[inline]
+    pub fn count(&mut self, number: usize, cluster: &mut Cluster) -> Option<Verdict> {
+        let Some(verdict) = self.ballots[number].tally.verdict() else {
+            self.ballots[number].break_tie(cluster);
+            return None;
+        };
+        if verdict == Verdict::Yes {
+            self.ballots[number].has_agreed = true;
+            while self
+                .ballots
+                .get(self.agreed)
+                .is_some_and(|it| it.has_agreed)
+            {
+                self.agreed += 1;
+            }
+            if self.agreed < self.ballots.len() {
+                return None;
+            }
+        }
+        for (other, ballot) in self.ballots.iter().enumerate() {
+            if verdict == Verdict::Yes || other != number {
+                ballot.announce(verdict, cluster);
+            }
+        }
+        Some(verdict)
     }
 }

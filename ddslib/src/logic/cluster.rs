@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use dds_maps::{BrickId, ClusterId, Era, Moment, Now, Position, TableId};
+use dds_maps::{Age, BrickId, ClusterId, Era, Moment, Now, Position, TableId, WallMillis};
 use dds_wire::message::{Decline, Message, Tag};
 use dds_wire::{CloseReason, Hello, LinkId, Links, Peers, Role};
 
 use super::routes::Routes;
 use crate::Error;
-use crate::request::{AdminKind, Kind};
+use crate::job::Job;
 
 /// Once one seed has answered, the others get this long to show that they are of another cluster.
 const SEED_PATIENCE: Duration = Duration::from_millis(250);
@@ -23,6 +23,7 @@ pub const SLOW: Duration = Duration::from_millis(30);
 /// What stands in a request's way, to be told if its deadline passes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Obstacle {
+    Queued,
     NoRoute,
     NoAnswer(BrickId),
     Declined(Decline),
@@ -89,21 +90,13 @@ impl Cluster {
 
     /// Table ids mean nothing in another cluster, so a handle must not be used there.
     #[inline]
-    pub fn check_handle(&mut self, kind: &Kind) -> Result<(), Error> {
-        let table = match kind {
-            Kind::Get(table, _) | Kind::Write(table, ..) | Kind::Scan(table, _) => table,
-            Kind::Admin(admin) => match &**admin {
-                AdminKind::Destroy(table) => table,
-                _ => return Ok(()),
-            },
-        };
-        self.adopt(table.cluster);
-        match self.id() == Some(table.cluster) {
-            true => Ok(()),
-            false => Err(Error::Invalid(
-                "the table belongs to another cluster".into(),
-            )),
-        }
+    pub fn check_handles(&mut self, job: &Job) -> Result<(), Error> {
+        let are_ours = job.all_tables(|table| {
+            self.adopt(table.cluster);
+            self.id() == Some(table.cluster)
+        });
+        let refusal = || Error::Invalid("the table belongs to another cluster".into());
+        are_ours.then_some(()).ok_or_else(refusal)
     }
 
     #[inline]
@@ -113,6 +106,17 @@ impl Cluster {
             slot: slot as u32,
             serial: self.serial,
         }
+    }
+
+    /// The age of an operation that begins now.
+    #[inline]
+    pub fn new_age(&mut self) -> Age {
+        Age::new(self.now.wall_micros, self.random.u64(..))
+    }
+
+    #[inline]
+    pub fn wall_millis(&self) -> WallMillis {
+        WallMillis::of_micros(self.now.wall_micros)
     }
 
     pub fn opened(&mut self, link: LinkId) {
@@ -237,6 +241,9 @@ impl Cluster {
                 });
                 let seeds: Vec<_> = seeds.collect();
                 format!("cannot reach the cluster ({})", seeds.join("; "))
+            }
+            Obstacle::Queued => {
+                "the deadline passed while it waited behind other work on its keys".into()
             }
             Obstacle::NoRoute => "no brick could tell where the key is".into(),
             Obstacle::NoLeader => "the map authority has no leader".into(),

@@ -1,15 +1,23 @@
 //! The library as a state machine: requests, bytes and the time go in; bytes and completions come out.
 //!
-//! It is public only for the simulator. `reads`, `writes` and `admin` each keep their own requests;
-//! they reach bricks through `cluster`, which repairs the cached maps in `routes`.
+//! It is public only for the simulator. A request is a job. `reads`, `writes` and `admin` each do the
+//! simple ones; they reach bricks through `cluster`, which repairs the cached maps in `routes`. Writes
+//! first wait their turn in `lanes`. `compound` and `update` make further jobs of those, as `tasks`.
 
 mod admin;
 mod attempt;
+mod ballot;
 mod cluster;
+mod compound;
+mod lanes;
 mod outbox;
 mod reads;
+mod reason;
 mod routes;
-mod stream;
+mod streams;
+mod tasks;
+mod timing;
+mod update;
 mod writes;
 
 use std::time::Duration;
@@ -21,10 +29,13 @@ use dds_wire::{CloseReason, LinkEvent, LinkId, Links};
 
 use self::admin::Admin;
 use self::cluster::Cluster;
-use self::outbox::{Outbox, Ticket};
-use self::reads::{Reads, Target};
+use self::lanes::{Duty, Lanes, lane_of};
+use self::outbox::{Outbox, Outcome, Ticket, Waiter};
+use self::reads::{Detour, Reads, Subject};
+use self::tasks::{Port, Tasks};
 use self::writes::Writes;
-use crate::request::Kind;
+use crate::contender::Contender;
+use crate::job::{Job, Lookup};
 use crate::{Completion, Config, Error, Request, RequestId};
 
 /// How often requests are looked over for timeouts. One pass costs less than a timer for each.
@@ -34,7 +45,9 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(5);
 pub struct Logic {
     cluster: Cluster,
     outbox: Outbox,
-    submitted: Vec<(Ticket, Kind)>,
+    submitted: Vec<(Ticket, Job)>,
+    lanes: Lanes,
+    tasks: Tasks,
     reads: Reads,
     writes: Writes,
     admin: Admin,
@@ -51,6 +64,8 @@ impl Logic {
             cluster: Cluster::new(&config.seeds, random.fork()),
             outbox: Outbox::new(config.max_in_flight),
             submitted: Vec::new(),
+            lanes: Lanes::default(),
+            tasks: Tasks::default(),
             reads: Reads::default(),
             writes: Writes::new(random.fork()),
             admin: Admin::new(random.fork()),
@@ -67,7 +82,7 @@ impl Logic {
     /// Takes a request, to be started by the next turn.
     #[inline]
     pub fn submit(&mut self, id: RequestId, request: Request) {
-        if let Some(ticket) = self.outbox.admit(id, request.checked_bytes()) {
+        if let Some(ticket) = self.outbox.admit(id, request.0.checked_bytes()) {
             self.submitted.push((ticket, request.0));
         }
     }
@@ -97,26 +112,156 @@ impl Logic {
     /// The first part of a turn, for a driver that wants to send before it waits.
     pub fn start_submitted(&mut self, now: Now) {
         self.cluster.now = now;
-        let (cluster, outbox) = (&mut self.cluster, &mut self.outbox);
-        let deadline = now.steady + self.deadline;
-        for (ticket, kind) in self.submitted.drain(..) {
-            if let Err(error) = cluster.check_handle(&kind) {
-                outbox.finish(ticket, Err(error));
-                continue;
+        let (mut submitted, deadline) = (
+            std::mem::take(&mut self.submitted),
+            now.steady + self.deadline,
+        );
+        for (ticket, job) in submitted.drain(..) {
+            match self.cluster.check_handles(&job) {
+                Ok(()) => self.queue(ticket, job, deadline),
+                Err(error) => self.outbox.finish(ticket, Err(error)),
             }
-            match kind {
-                Kind::Get(table, key) => {
-                    (self.reads).start(ticket, table, Target::Key(key), deadline, cluster, outbox);
+        }
+        self.submitted = submitted;
+        self.hand_on_outcomes();
+    }
+
+    /// Starts a caller's job, or lets it wait behind earlier ones that change its keys.
+    #[inline]
+    fn queue(&mut self, ticket: Ticket, job: Job, deadline: Moment) {
+        let lanes = match &job {
+            Job::Commit(commit) => {
+                let changes = commit.writes.iter().filter(|it| it.effect.changes_key());
+                changes.map(|it| lane_of(it.table, &it.key)).collect()
+            }
+            Job::UpdateAtomic(keys, _) => keys.iter().map(|it| lane_of(it.0, &it.1)).collect(),
+            _ => return self.start(ticket, job, deadline),
+        };
+        if let Some(turn) = self.lanes.push_job(ticket, lanes, job, deadline) {
+            self.begin_turn(turn);
+        }
+    }
+
+    #[inline]
+    fn start(&mut self, ticket: Ticket, job: Job, deadline: Moment) {
+        let (cluster, outbox) = (&mut self.cluster, &mut self.outbox);
+        let (table, subject) = match job {
+            Job::Get((table, key)) => (
+                table,
+                Subject::Key(
+                    key,
+                    Lookup {
+                        is_get: true,
+                        ..Lookup::default()
+                    },
+                ),
+            ),
+            Job::Read((table, key), lookup) => (table, Subject::Key(key, lookup)),
+            Job::Scan(listing) => (listing.table, Subject::Page(listing)),
+            Job::Step(target, step) => {
+                let turn = self.lanes.push_step(ticket, target, step, deadline);
+                return turn.into_iter().for_each(|turn| self.begin_turn(turn));
+            }
+            Job::Commit(commit) => {
+                return self
+                    .writes
+                    .start(ticket, *commit, deadline, cluster, outbox);
+            }
+            Job::Admin(kind) => return self.admin.start(ticket, *kind, deadline, cluster, outbox),
+            Job::GetMany(keys) => {
+                return self.spawn(ticket, deadline, |port, _| compound::get_many(port, keys));
+            }
+            Job::PutMany(writes) => {
+                return self.spawn(ticket, deadline, |port, _| compound::put_many(port, writes));
+            }
+            Job::Validate(seen, age) => {
+                return self.spawn(ticket, deadline, |port, _| {
+                    compound::validate(port, seen, age)
+                });
+            }
+            Job::ReadAtomic(keys) => {
+                return self.spawn(ticket, deadline, |port, us| {
+                    compound::read_atomic(port, keys, us)
+                });
+            }
+            Job::UpdateAtomic(keys, changes) => {
+                return self.spawn(ticket, deadline, |port, us| {
+                    update::update_atomic(port, keys, changes, us)
+                });
+            }
+        };
+        (self.reads).start(ticket, table, subject, deadline, cluster, outbox);
+    }
+
+    #[inline]
+    fn begin_turn(&mut self, turn: usize) {
+        let (duty, deadline) = self.lanes.begin(turn, self.cluster.wall_millis());
+        let ticket = Ticket::Inner(Waiter::Turn(turn));
+        match duty {
+            Duty::Write(commit) => (self.writes).start(
+                ticket,
+                commit,
+                deadline,
+                &mut self.cluster,
+                &mut self.outbox,
+            ),
+            Duty::Update(target, steps) => self.spawn(ticket, deadline, |port, us| {
+                update::take_steps(port, target, steps, us)
+            }),
+            Duty::Other(job) => self.start(ticket, job, deadline),
+        }
+    }
+
+    fn spawn<F>(
+        &mut self,
+        ticket: Ticket,
+        deadline: Moment,
+        task: impl FnOnce(Port, Contender) -> F,
+    ) where
+        F: Future<Output = Outcome> + Send + 'static,
+    {
+        let contender = Contender::new(self.cluster.new_age(), self.cluster.now.steady, deadline);
+        let slot = (self.tasks).add(ticket, deadline, task(self.tasks.port(), contender));
+        self.run_task(slot);
+    }
+
+    fn run_task(&mut self, slot: usize) {
+        let (jobs, deadline) = self.tasks.run(slot, self.cluster.now, &mut self.outbox);
+        for (ticket, job) in jobs {
+            self.start(ticket, job, deadline);
+        }
+    }
+
+    fn take_detour(
+        &mut self,
+        Detour {
+            ticket,
+            deadline,
+            table,
+            due,
+            age,
+            again,
+        }: Detour,
+    ) {
+        self.spawn(ticket, deadline, |port, us| {
+            compound::reap(port, (table, due), age.unwrap_or(us.age()), again)
+        });
+    }
+
+    /// Lets the tasks and turns go on whose jobs have ended.
+    fn hand_on_outcomes(&mut self) {
+        while let Some((waiter, outcome)) = self.outbox.pop_inner() {
+            match waiter {
+                Waiter::Task { slot, index } => {
+                    if self.tasks.deliver(slot, index, outcome) {
+                        self.run_task(slot);
+                    }
                 }
-                Kind::Scan(table, cursor) => {
-                    let target = Target::Page(cursor.0);
-                    self.reads
-                        .start(ticket, table, target, deadline, cluster, outbox);
+                Waiter::Turn(turn) => {
+                    for next in self.lanes.end(turn, outcome, &mut self.outbox) {
+                        self.begin_turn(next);
+                    }
                 }
-                Kind::Write(table, key, value) => {
-                    (self.writes).start(ticket, table, (key, value), deadline, cluster, outbox);
-                }
-                Kind::Admin(kind) => self.admin.start(ticket, *kind, deadline, cluster, outbox),
             }
         }
     }
@@ -141,18 +286,28 @@ impl Logic {
             self.writes.sweep(cluster, outbox);
             self.reads.sweep(cluster, outbox);
         }
+        self.hand_on_outcomes();
     }
 
     fn on_frame(&mut self, link: LinkId, frame: &Bytes) {
-        let (cluster, outbox) = (&mut self.cluster, &mut self.outbox);
-        let Some(brick) = cluster.links.brick_of(link) else {
+        let Some(brick) = self.cluster.links.brick_of(link) else {
             return;
         };
         let mut rest = &frame[..];
-        while let Some(message) = cluster.links.next_message(link, &mut rest) {
+        while let Some(message) = self.cluster.links.next_message(link, &mut rest) {
+            let (cluster, outbox) = (&mut self.cluster, &mut self.outbox);
             match message {
-                Message::Found(found) => self.reads.on_found(brick, found, frame, cluster, outbox),
-                Message::Page(page) => self.reads.on_page(brick, page, frame, cluster, outbox),
+                Message::Found(found) => {
+                    if let Some(detour) = self.reads.on_found(brick, found, frame, cluster, outbox)
+                    {
+                        self.take_detour(detour);
+                    }
+                }
+                Message::Page(page) => {
+                    if let Some(detour) = self.reads.on_page(brick, page, frame, cluster, outbox) {
+                        self.take_detour(detour);
+                    }
+                }
                 Message::Vote(vote) => self.writes.on_vote(brick, vote, cluster, outbox),
                 Message::Answer(answer) => self.writes.on_answer(brick, answer, cluster, outbox),
                 Message::Declined(tag, why) => {

@@ -4,15 +4,28 @@ use std::collections::VecDeque;
 
 use crate::{Completion, Config, Error, RequestId, Response};
 
-/// An admitted request. Finishing it is the only way to give its room back.
+pub type Outcome = Result<Response, Error>;
+
+/// Says who waits for a job's outcome. Finishing it is the only way to give a request's room back.
 #[must_use]
-pub struct Ticket {
-    id: RequestId,
-    bytes: usize,
+pub enum Ticket {
+    Caller { id: RequestId, bytes: usize },
+    Inner(Waiter),
+    Nobody,
+}
+
+/// A part of the logic that waits for a job.
+#[derive(Clone, Copy)]
+pub enum Waiter {
+    /// A task, for which this is one of several.
+    Task { slot: usize, index: usize },
+    /// A turn in the lanes.
+    Turn(usize),
 }
 
 pub struct Outbox {
     completions: VecDeque<Completion>,
+    inner: VecDeque<(Waiter, Outcome)>,
     unfinished: usize,
     bytes: usize,
     max_in_flight: usize,
@@ -22,6 +35,7 @@ impl Outbox {
     pub fn new(max_in_flight: usize) -> Self {
         Self {
             completions: VecDeque::new(),
+            inner: VecDeque::new(),
             unfinished: 0,
             bytes: 0,
             max_in_flight,
@@ -39,7 +53,7 @@ impl Outbox {
             Ok(bytes) if has_room(bytes) => {
                 self.unfinished += 1;
                 self.bytes += bytes;
-                return Some(Ticket { id, bytes });
+                return Some(Ticket::Caller { id, bytes });
             }
             Ok(_) => Error::Overloaded,
             Err(error) => error,
@@ -50,10 +64,21 @@ impl Outbox {
     }
 
     #[inline]
-    pub fn finish(&mut self, Ticket { id, bytes }: Ticket, result: Result<Response, Error>) {
-        self.unfinished -= 1;
-        self.bytes -= bytes;
-        self.completions.push_back(Completion { id, result });
+    pub fn finish(&mut self, ticket: Ticket, result: Outcome) {
+        match ticket {
+            Ticket::Caller { id, bytes } => {
+                self.unfinished -= 1;
+                self.bytes -= bytes;
+                self.completions.push_back(Completion { id, result });
+            }
+            Ticket::Inner(waiter) => self.inner.push_back((waiter, result)),
+            Ticket::Nobody => {}
+        }
+    }
+
+    #[inline]
+    pub fn pop_inner(&mut self) -> Option<(Waiter, Outcome)> {
+        self.inner.pop_front()
     }
 
     #[inline]

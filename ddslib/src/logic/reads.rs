@@ -6,15 +6,18 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use dds_maps::{BrickId, Epoch, Key, KeyHash, Moment, Position, TableId};
-use dds_wire::message::{self, Basis, Decline, Found, Get, Message, PageRecord, Scan, Tag};
+use dds_maps::{Age, BrickId, Epoch, GroupRef, Key, KeyHash, Moment, Version};
+use dds_wire::message::{
+    self, Basis, Decline, Found, Get, GetOptions, Message, PageRecord, Scan, Stored, Tag,
+};
 use dds_wire::{LinkId, codec};
 use slab::Slab;
 
 use super::cluster::{Cluster, Obstacle, SLOW};
-use super::outbox::{Outbox, Ticket};
+use super::outbox::{Outbox, Outcome, Ticket};
+use crate::job::{Job, Listing, Lookup};
 use crate::table::TableRef;
-use crate::{Cursor, Error, Page, Record, Response};
+use crate::{Error, Freshness, Page, Reading, Record, Response, Stamp};
 
 /// A member that has not replied after this long is pinged.
 const PING_AFTER: Duration = Duration::from_millis(10);
@@ -23,16 +26,27 @@ const FIRST_PATIENCE: Duration = Duration::from_millis(250);
 /// After this many declines, the next try waits for a sweep.
 const IMMEDIATE_TRIES: u32 = 4;
 
-pub enum Target {
-    Key(Key),
-    Page(Position),
+pub enum Subject {
+    Key(Key, Lookup),
+    Page(Box<Listing>),
+}
+
+/// A read that has found records whose expiry has come. It is to be made again once they are removed.
+pub struct Detour {
+    pub ticket: Ticket,
+    pub deadline: Moment,
+    pub table: TableRef,
+    pub due: Vec<Key>,
+    /// That of the read's claim, which the removal must get past.
+    pub age: Option<Age>,
+    pub again: Job,
 }
 
 struct Read {
     ticket: Ticket,
     tag: Tag,
-    table: TableId,
-    target: Target,
+    table: TableRef,
+    subject: Subject,
     hash: KeyHash,
     started: Moment,
     deadline: Moment,
@@ -57,12 +71,69 @@ fn own(value: &[u8], frame: &Bytes) -> Bytes {
     }
 }
 
+#[inline]
+fn record_of(stored: Stored<'_>, frame: &Bytes) -> Record {
+    Record {
+        value: own(stored.value, frame),
+        version: stored.version.0,
+        expires: stored.expiry.map(Into::into),
+    }
+}
+
+#[inline]
+fn options_of(lookup: &Lookup) -> Option<GetOptions> {
+    let options = GetOptions {
+        copy_from: match lookup.freshness {
+            Freshness::Linearizable => None,
+            Freshness::AtLeast(version) => Some(Version(version.max(1))),
+            Freshness::Any => Some(Version(0)),
+        },
+        claim: lookup.claim,
+        omits_value: lookup.omits_value,
+    };
+    (options != GetOptions::default()).then_some(options)
+}
+
+fn scan_of(listing: &Listing, tag: Tag, group: GroupRef) -> Scan<'_> {
+    let ((from, last), options) = (listing.cursor.positions(), &listing.options);
+    Scan {
+        tag,
+        group,
+        from,
+        through: listing.reaped_through.unwrap_or(last),
+        prefix: options.prefix.as_deref().unwrap_or_default(),
+        omits_values: options.keys_only,
+        records: options.page_records.unwrap_or(u32::MAX),
+    }
+}
+
+/// What a get that has ended with `found` is answered.
+#[inline]
+fn answer(lookup: &Lookup, found: &Found<'_>, frame: &Bytes) -> Outcome {
+    let record = found.state.ok().map(|stored| record_of(stored, frame));
+    if lookup.is_get {
+        return Ok(Response::Record(record));
+    }
+    if let (Freshness::AtLeast(least), Some(record)) = (lookup.freshness, &record)
+        && record.version < least
+    {
+        return Err(Error::Invalid(format!(
+            "the key has never had version {least}"
+        )));
+    }
+    Ok(Response::Reading(Reading {
+        record,
+        may_be_stale: found.basis == Basis::Copy,
+        stamp: Stamp(found.state.map(|stored| stored.version)),
+    }))
+}
+
 impl Read {
     /// Sends the read to the best member that is not slow. Says whether there was one.
     #[inline]
     fn send(&mut self, cluster: &mut Cluster) -> bool {
         let (now, position) = (cluster.now.steady, self.hash.position());
-        let Some(route) = cluster.routes.find(self.table, position) else {
+        let Some(route) = cluster.routes.find(self.table.id, position) else {
             return false;
         };
         let (group, members) = (route.reference(), &route.group.members);
@@ -84,9 +155,14 @@ impl Read {
                 continue;
             };
             let tag = self.tag;
-            let message = match self.target {
-                Target::Key(ref key) => Message::Get(Get { tag, group, key }),
-                Target::Page(from) => Message::Scan(Scan { tag, group, from }),
+            let message = match &self.subject {
+                Subject::Key(key, lookup) => Message::Get(Get {
+                    tag,
+                    group,
+                    key,
+                    options: options_of(lookup),
+                }),
+                Subject::Page(listing) => Message::Scan(scan_of(listing, tag, group)),
             };
             cluster.links.send(link, &message);
             self.asked = Some((brick, link, now));
@@ -103,7 +179,7 @@ impl Read {
         };
         self.witnesses.retain(|&(other, _)| other != brick);
         self.witnesses.push((brick, epoch));
-        let route = cluster.routes.find(self.table, self.hash.position());
+        let route = cluster.routes.find(self.table.id, self.hash.position());
         let all_replied = route.is_some_and(|route| {
             let replied = |member| self.witnesses.contains(&(member, epoch));
             route.group.epoch == epoch && route.group.bricks().all(replied)
@@ -140,7 +216,7 @@ impl Read {
             // Those that had no lease may have one by the next sweep.
             self.witnesses.clear();
         }
-        cluster.repair(self.table, self.hash.position());
+        cluster.repair(self.table.id, self.hash.position());
     }
 }
 
@@ -150,22 +226,22 @@ impl Reads {
         &mut self,
         ticket: Ticket,
         table: TableRef,
-        target: Target,
+        subject: Subject,
         deadline: Moment,
         cluster: &mut Cluster,
         outbox: &mut Outbox,
     ) {
-        let hash = match &target {
-            Target::Key(key) => KeyHash::of(key, table.seed),
-            Target::Page(from) => from.hash(),
+        let hash = match &subject {
+            Subject::Key(key, _) => KeyHash::of(key, table.seed),
+            Subject::Page(listing) => listing.cursor.positions().0.hash(),
         };
         let entry = self.0.vacant_entry();
         let tag = cluster.new_tag(entry.key());
         let read = entry.insert(Read {
             ticket,
             tag,
-            table: table.id,
-            target,
+            table,
+            subject,
             hash,
             started: cluster.now.steady,
             deadline,
@@ -190,7 +266,7 @@ impl Reads {
     }
 
     #[inline]
-    fn finish(&mut self, tag: Tag, result: Result<Response, Error>, outbox: &mut Outbox) {
+    fn finish(&mut self, tag: Tag, result: Outcome, outbox: &mut Outbox) {
         outbox.finish(self.0.remove(tag.slot as usize).ticket, result);
     }
 
@@ -202,16 +278,44 @@ impl Reads {
         frame: &Bytes,
         cluster: &mut Cluster,
         outbox: &mut Outbox,
-    ) {
-        if let Some(read) = self.find(found.tag)
-            && matches!(read.target, Target::Key(_))
-            && read.accepts(brick, found.basis, cluster)
-        {
-            let record = found.value.map(|value| Record {
-                value: own(value, frame),
-                version: found.version.0,
-            });
-            self.finish(found.tag, Ok(Response::Record(record)), outbox);
+    ) -> Option<Detour> {
+        let read = self.find(found.tag)?;
+        let Subject::Key(_, mut lookup) = read.subject else {
+            return None;
+        };
+        if !read.accepts(brick, found.basis, cluster) {
+            return None;
+        }
+        let due = found
+            .state
+            .ok()
+            .filter(|it| it.is_due && Some(it.version) != lookup.survivor);
+        let (Some(due), Subject::Key(key, _)) = (due, &read.subject) else {
+            self.finish(found.tag, answer(&lookup, &found, frame), outbox);
+            return None;
+        };
+        lookup.survivor = Some(due.version);
+        let (due, again) = (
+            vec![key.clone()],
+            Job::Read((read.table, key.clone()), lookup),
+        );
+        Some(self.divert(found.tag, due, lookup.claim.map(|it| it.age), again))
+    }
+
+    fn divert(&mut self, tag: Tag, due: Vec<Key>, age: Option<Age>, again: Job) -> Detour {
+        let Read {
+            ticket,
+            deadline,
+            table,
+            ..
+        } = self.0.remove(tag.slot as usize);
+        Detour {
+            ticket,
+            deadline,
+            table,
+            due,
+            age,
+            again,
         }
     }
 
@@ -222,25 +326,33 @@ impl Reads {
         frame: &Bytes,
         cluster: &mut Cluster,
         outbox: &mut Outbox,
-    ) {
-        let Some(read) = self.find(page.tag) else {
-            return;
+    ) -> Option<Detour> {
+        let read = self.find(page.tag)?;
+        let Subject::Page(listing) = &read.subject else {
+            return None;
         };
-        let advances = matches!(read.target, Target::Page(from) if from <= page.through);
-        if !advances || !read.accepts(brick, page.basis, cluster) {
-            return;
+        let mut listing = listing.clone();
+        if page.through < listing.cursor.positions().0 || !read.accepts(brick, page.basis, cluster)
+        {
+            return None;
         }
-        let (mut rest, mut records) = (page.records, Vec::new());
+        let (mut rest, mut records, mut due) = (page.records, Vec::new(), Vec::new());
         while !rest.is_empty() {
-            let Ok(record) = codec::take::<PageRecord>(&mut rest) else {
+            let Ok(PageRecord { key, stored }) = codec::take(&mut rest) else {
                 let error = Error::Unavailable("a brick sent a malformed page".into());
-                return self.finish(page.tag, Err(error), outbox);
+                self.finish(page.tag, Err(error), outbox);
+                return None;
             };
-            let (value, version) = (own(record.value, frame), record.version.0);
-            records.push((record.key.into(), Record { value, version }));
+            due.extend(stored.is_due.then(|| Key::from(key)));
+            records.push((key.into(), record_of(stored, frame)));
         }
-        let next = page.through.next().map(Cursor);
+        // What is due on the second reading was alive during the first, or is by some clock.
+        if !due.is_empty() && listing.reaped_through.replace(page.through).is_none() {
+            return Some(self.divert(page.tag, due, None, Job::Scan(listing)));
+        }
+        let next = listing.cursor.after(page.through);
         self.finish(page.tag, Ok(Response::Page(Page { records, next })), outbox);
+        None
     }
 
     pub fn on_declined(
@@ -274,7 +386,7 @@ impl Reads {
         for (_, read) in &mut self.0 {
             if cluster.now.steady >= read.deadline {
                 failed.push((read.tag, Error::Unavailable(cluster.explain(read.obstacle))));
-            } else if read.asked.is_none() && cluster.routes.is_destroyed(read.table) {
+            } else if read.asked.is_none() && cluster.routes.is_destroyed(read.table.id) {
                 failed.push((read.tag, Error::TableDestroyed));
             } else if let Some(error) = cluster.hopeless(read.started) {
                 failed.push((read.tag, error));

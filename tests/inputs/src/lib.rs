@@ -127,7 +127,11 @@ fn converse(input: &[u8], bricks: usize, is_chosen: fn(usize, usize) -> bool) ->
     for key in 0..4 {
         world.run([Request::put(&table, key, value(key, 0))]);
         world.run([Request::get(&table, key), Request::remove(&table, key / 2)]);
-        world.run([Request::scan_page(&table, Cursor::START)]);
+        world.run([Request::scan_page(
+            &table,
+            Cursor::START,
+            &Default::default(),
+        )]);
         world.run([Request::status(), Request::tables(), Request::open("t")]);
         world.run([Request::create(&format!("t{key}"), TableOptions::new())]);
     }

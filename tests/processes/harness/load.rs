@@ -134,9 +134,16 @@ impl Caller {
         let action = if is_put {
             let value = counters.last_value.fetch_add(1, SeqCst);
             let put = self.client.put(&self.table, &*key, value.to_le_bytes());
-            Action::Put(value, self.outcome(put.wait()))
+            Action::Put(value, self.outcome(put.wait().map(drop)))
         } else {
-            Action::Remove(self.outcome(self.client.remove(&self.table, &*key).wait()))
+            Action::Remove(
+                self.outcome(
+                    self.client
+                        .remove(&self.table, &*key)
+                        .wait()
+                        .map(|it| it.was_present),
+                ),
+            )
         };
         self.history.record(key, invoked, self.now(), action);
         self.errors.len() == errors

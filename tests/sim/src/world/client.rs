@@ -78,7 +78,7 @@ impl Pending {
                 (table, key, Action::Put(value.id, outcome(reply, ())))
             }
             (Op::Remove(table, key), _) => {
-                let was_present = matches!(reply, Ok(Response::Removed(true)));
+                let was_present = matches!(reply, Ok(Response::Written(it)) if it.was_present);
                 (table, key, Action::Remove(outcome(reply, was_present)))
             }
             (Op::Get(table, key), Ok(Response::Record(record))) => (
@@ -118,7 +118,8 @@ impl Pending {
                 history.record(name(table, key), self.invoked, now, Action::Get(None));
             }
         }
-        page.next.map(|cursor| Request::scan_page(table, cursor))
+        page.next
+            .map(|cursor| Request::scan_page(table, cursor, &Default::default()))
     }
 }
 
@@ -140,7 +141,7 @@ impl Client {
             Op::Get(table, key) => Request::get(table, *key),
             Op::Put(table, key, value) => Request::put(table, *key, value.bytes()),
             Op::Remove(table, key) => Request::remove(table, *key),
-            Op::Scan(table, _) => Request::scan_page(table, Cursor::START),
+            Op::Scan(table, _) => Request::scan_page(table, Cursor::START, &Default::default()),
             Op::Admin(request) => request.clone(),
         };
         self.logic

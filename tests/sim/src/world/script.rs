@@ -22,7 +22,7 @@ pub(super) fn describe(op: &Op, reply: &Reply) -> String {
             "{asked}: {:?}",
             it.as_ref().map(|it| Value::id_of(&it.value))
         ),
-        Ok(Response::Removed(was_present)) => format!("{asked}: {was_present}"),
+        Ok(Response::Written(it)) => format!("{asked}: {}", it.was_present),
         Ok(_) => format!("{asked}: ok"),
         Err(error) => format!("{asked}: {error}"),
     }

@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-/// Our attempts in one group.
+/// One coordinator's attempts in one group.
 #[derive(Default)]
 pub struct Stream {
     /// Sequence numbers from the oldest open attempt on, each with whether it is still open.
@@ -34,6 +34,11 @@ impl Stream {
             self.attempts[at].1 = false;
         }
         while self.attempts.pop_front_if(|(_, open)| !*open).is_some() {}
+    }
+
+    /// Whether no member can hold `sequence` any longer.
+    pub fn has_settled(&self, sequence: u64) -> bool {
+        sequence < self.settled_below
     }
 
     /// Every member has voted on one prepare, and this is the least that they reported.

@@ -1,0 +1,79 @@
+//! Answers whoever asks where this member stands on a write.
+
+use dds_maps::sabotage::{Rule, broken};
+use dds_maps::{Durability, Stance, Verdict};
+use dds_wire::LinkId;
+use dds_wire::message::{Answer, Ask, Decline};
+
+use super::gate::Word;
+use super::undecided::Stage;
+use super::{Fate, Participant, check_era};
+use crate::local::Local;
+use crate::store::{LogPos, Record, WriteRef};
+
+pub fn on_ask(link: LinkId, ask: &Ask, commit: &mut Participant, local: &mut Local) {
+    let Ask { tag, group, .. } = *ask;
+    let (stance, existed, logged) = match take_stance(ask, commit, local) {
+        Ok(stance) => stance,
+        Err(why) => return local.decline(link, tag, (group.id, group.id.partition.first()), why),
+    };
+    let answer = Word::Answer(Answer {
+        tag,
+        group,
+        stance,
+        existed,
+    });
+    // A commit is a fact whether or not its marker survives.
+    match stance == Stance::Committed || logged <= local.store.log.synced() {
+        true => answer.send(link, &mut local.net.links),
+        false => (commit.gate).hold_back(link, answer, Durability::Sync, &mut local.store.log),
+    }
+}
+
+/// Gives the stance, whether the key existed, and how far the log must be synced to keep it.
+fn take_stance(
+    ask: &Ask,
+    commit: &mut Participant,
+    local: &mut Local,
+) -> Result<(Stance, bool, LogPos), Decline> {
+    let write = WriteRef {
+        group: ask.group.id,
+        id: ask.id,
+        era: ask.era,
+    };
+    let map = local.maps.active();
+    if !broken(Rule::R4) {
+        local.replicas.admit_ask(ask.group, map)?;
+    }
+    check_era(write.era, map.eras)?;
+    if commit.gate.len() >= 2 * commit.max_undecided {
+        return Err(Decline::Busy);
+    }
+    // R3: the ask's epoch is our own, and so is that of the refusal which it reports.
+    let fellow_refused = (ask.refuser.zip(map.group(write.group)))
+        .is_some_and(|(refuser, group)| group.member(refuser).is_some());
+    let Some(line) = commit.ledger.line(write.group, write.id) else {
+        if commit.ledger.may_have_forgotten(&write, map.eras.horizon) && !broken(Rule::R11) {
+            return Ok((Stance::Forgotten, false, LogPos::default()));
+        } else if commit.ledger.len() >= 3 * commit.max_outcomes {
+            return Err(Decline::Busy);
+        }
+        local.store.log.append(&Record::Refuse { write });
+        if !broken(Rule::R2) {
+            commit
+                .ledger
+                .set(&write, Fate::Refused, local.store.log.end());
+        }
+        return Ok((Stance::Refused, false, local.store.log.end()));
+    };
+    match line.fate {
+        Fate::Committed { existed } => return Ok((Stance::Committed, existed, line.logged)),
+        Fate::Refused => return Ok((Stance::Refused, false, line.logged)),
+        Fate::Undecided(slot) => match &commit.undecided.get(slot).stage {
+            Stage::Waiting(_) => commit.turn_away(slot, Decline::Locked, local),
+            Stage::Held(_) if fellow_refused => commit.settle(slot, Verdict::No, local),
+            Stage::Held(hold) => return Ok((Stance::Held, hold.existed, line.logged)),
+        },
+    }
+    Ok((Stance::Refused, false, local.store.log.end()))
+}

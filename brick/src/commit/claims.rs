@@ -1,0 +1,148 @@
+//! Claims keep younger writers off a key for a moment, so that whoever must read it and come back
+//! gets through in the end.
+//!
+//! Every write needs every member, so a claim at one member is enough. Claims live in memory and may
+//! be dropped at any time: the claimant compares versions all the same. Nothing waits for a claim but
+//! the gets of younger claims, so they add no cycle to those that `locks` rules out.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::collections::hash_map::Entry;
+use std::time::Duration;
+
+use dds_maps::{Age, IdMap, KeyHash, Moment, TableId};
+use dds_wire::LinkId;
+use dds_wire::message::{Decline, Get};
+use smallvec::SmallVec;
+
+use super::parking::{ParkedGet, Parking};
+
+const LONGEST: Duration = Duration::from_millis(500);
+/// Past this many on a key, the youngest is dropped.
+const MAX_CLAIMS_PER_KEY: usize = 64;
+/// Past this many whose time is not up, new ones are ignored.
+const MAX_CLAIMS: usize = 262_144;
+
+#[derive(Default)]
+struct Claimed {
+    /// Oldest first, each with its end.
+    claims: SmallVec<[(Age, Moment); 2]>,
+    gets: Vec<ParkedGet>,
+}
+
+#[derive(Default)]
+pub struct Claims {
+    keys: IdMap<(TableId, KeyHash), Claimed>,
+    ends: BinaryHeap<Reverse<(Moment, TableId, KeyHash)>>,
+    pub parking: Parking,
+}
+
+impl Claims {
+    /// Whether somebody older than `age` claims the key.
+    #[inline]
+    pub fn bar(&self, table: TableId, hash: KeyHash, age: Age) -> bool {
+        !self.keys.is_empty()
+            && (self.keys.get(&(table, hash))).is_some_and(|it| it.claims[0].0 < age)
+    }
+
+    /// Makes a claim, or renews it.
+    pub fn make(
+        &mut self,
+        table: TableId,
+        hash: KeyHash,
+        age: Age,
+        (now, length): (Moment, Duration),
+    ) {
+        if self.ends.len() >= MAX_CLAIMS {
+            return;
+        }
+        let end = now + length.min(LONGEST);
+        let claims = &mut self.keys.entry((table, hash)).or_default().claims;
+        match claims.binary_search_by_key(&age, |claim| claim.0) {
+            Ok(at) => claims[at].1 = end,
+            Err(at) => claims.insert(at, (age, end)),
+        }
+        claims.truncate(MAX_CLAIMS_PER_KEY);
+        self.ends.push(Reverse((end, table, hash)));
+    }
+
+    /// Ends the claim of `age`, if it has one.
+    #[inline]
+    pub fn end(&mut self, table: TableId, hash: KeyHash, age: Age) {
+        if !self.keys.is_empty() {
+            self.retain(table, hash, |(other, _)| other != age);
+        }
+    }
+
+    /// Ends the claims whose time is up.
+    pub fn lapse(&mut self, now: Moment) {
+        while let Some(&Reverse((end, table, hash))) = self.ends.peek()
+            && end <= now
+        {
+            self.ends.pop();
+            self.retain(table, hash, |(_, end)| end > now);
+        }
+    }
+
+    fn retain(&mut self, table: TableId, hash: KeyHash, keep: impl Fn((Age, Moment)) -> bool) {
+        let Entry::Occupied(mut entry) = self.keys.entry((table, hash)) else {
+            return;
+        };
+        let Claimed { claims, gets } = entry.get_mut();
+        let oldest = claims[0];
+        claims.retain(|claim| keep(*claim));
+        if claims.first() != Some(&oldest) {
+            self.parking.wake(gets);
+        }
+        if claims.is_empty() {
+            entry.remove();
+            if self.keys.is_empty() {
+                self.ends.clear();
+            }
+        }
+    }
+
+    pub fn wake_at(&self) -> Moment {
+        (self.ends.peek()).map_or(Moment::NEVER, |Reverse((end, ..))| *end)
+    }
+
+    /// Keeps a get that is [barred](Self::bar) until the oldest claim on its key has ended.
+    pub fn park(&mut self, hash: KeyHash, link: LinkId, get: &Get<'_>) -> Result<(), Decline> {
+        let claimed = self.keys.get_mut(&(get.group.id.table, hash));
+        (self.parking).park(&mut claimed.ok_or(Decline::Busy)?.gets, link, get)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TABLE: TableId = TableId(1);
+    const KEY: KeyHash = KeyHash(2);
+
+    #[test]
+    fn a_claim_bars_only_the_younger_and_only_for_a_limited_time() {
+        let mut claims = Claims::default();
+        claims.make(TABLE, KEY, Age(5), (Moment(0), Duration::from_secs(60)));
+        claims.make(TABLE, KEY, Age(3), (Moment(0), Duration::from_micros(10)));
+        let barred = |claims: &Claims| [3, 5, 6].map(|age| claims.bar(TABLE, KEY, Age(age)));
+        assert_eq!(barred(&claims), [false, true, true]);
+        claims.lapse(Moment(10));
+        assert_eq!(barred(&claims), [false, false, true]);
+        claims.lapse(Moment(0) + LONGEST);
+        assert_eq!(
+            (barred(&claims), claims.wake_at()),
+            ([false; 3], Moment::NEVER)
+        );
+    }
+
+    #[test]
+    fn a_crowd_on_one_key_leaves_room_for_the_oldest() {
+        let mut claims = Claims::default();
+        for age in (0..1000).rev() {
+            claims.make(TABLE, KEY, Age(age), (Moment(0), LONGEST));
+        }
+        assert_eq!(claims.keys[&(TABLE, KEY)].claims.len(), MAX_CLAIMS_PER_KEY);
+        assert!(claims.bar(TABLE, KEY, Age(1)));
+    }
+}

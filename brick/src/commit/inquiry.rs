@@ -1,0 +1,99 @@
+//! A holder's count of the answers about one write: from its own group, and from those it is tied to.
+
+use std::time::Duration;
+
+use dds_maps::sabotage::{Rule, broken};
+use dds_maps::{BrickId, ClusterMap, GroupId, GroupRef, Stance, Tally, Verdict};
+use dds_wire::change::Ties;
+use dds_wire::message::Answer;
+
+const ASK_INTERVAL: Duration = Duration::from_millis(200);
+/// Another group that holds the write is most likely about to settle it, so is soon asked again.
+const FIRST_INTERVAL_WITH_TIES: Duration = Duration::from_millis(25);
+
+pub struct Inquiry {
+    /// By group, our own among them.
+    tallies: Vec<(GroupId, Tally)>,
+    /// Their votes are all the write's. If not, we wait to hear how it ends at the hub.
+    has_all_votes: bool,
+    interval: Duration,
+}
+
+impl Inquiry {
+    /// `None` if one of the groups is no more.
+    pub fn new(own: GroupId, ties: Option<&Ties>, map: &ClusterMap) -> Option<Self> {
+        let ties = ties.filter(|_| !broken(Rule::AllGroupsVote));
+        let mut groups = [ties.map_or(&[][..], Ties::groups), &[own]].concat();
+        groups.sort_unstable();
+        groups.dedup();
+        let tallies = (groups.into_iter()).map(|id| Some((id, Tally::new(map.group(id)?))));
+        Some(Self {
+            tallies: tallies.collect::<Option<_>>()?,
+            has_all_votes: !matches!(ties, Some(Ties::Spoke(_))),
+            interval: ties.map_or(ASK_INTERVAL, |_| FIRST_INTERVAL_WITH_TIES),
+        })
+    }
+
+    /// Whether every group is still in the epoch that is being counted.
+    pub fn is_current(&self, map: &ClusterMap) -> bool {
+        let mut tallies = self.tallies.iter();
+        tallies.all(|(id, tally)| map.group(*id).is_some_and(|it| it.epoch == tally.epoch()))
+    }
+
+    /// The members that have not answered.
+    pub fn silent(&self) -> impl Iterator<Item = BrickId> {
+        self.tallies.iter().flat_map(|(_, tally)| tally.said(None))
+    }
+
+    /// Whom to ask. With several groups that includes the holders, who may have learnt more since.
+    pub fn open_questions(&self) -> impl Iterator<Item = (GroupRef, BrickId)> {
+        self.tallies.iter().flat_map(|&(id, ref tally)| {
+            let group = GroupRef {
+                id,
+                epoch: tally.epoch(),
+            };
+            let holders = tally
+                .said(Some(Stance::Held))
+                .filter(|_| self.tallies.len() > 1);
+            tally
+                .said(None)
+                .chain(holders)
+                .map(move |brick| (group, brick))
+        })
+    }
+
+    /// How long to wait after this round of asking.
+    pub fn next_interval(&mut self) -> Duration {
+        let longer = ASK_INTERVAL.min(2 * self.interval);
+        std::mem::replace(&mut self.interval, longer)
+    }
+
+    /// Counts an answer, and gives the write's outcome if a holder in `own` may now act on one.
+    pub fn count(&mut self, from: BrickId, answer: &Answer, own: GroupRef) -> Option<Verdict> {
+        let Answer { group, stance, .. } = *answer;
+        let at = self
+            .tallies
+            .binary_search_by_key(&group.id, |it| it.0)
+            .ok()?;
+        let tally = &mut self.tallies[at].1;
+        let is_counted = tally.record(from, group.epoch, stance);
+        if broken(Rule::R6) && stance != Stance::Committed {
+            return (is_counted && self.silent().next().is_none()).then_some(Verdict::No);
+        }
+        // R3: in a later epoch, without that member, we may have said "held" and so made it commit.
+        let is_fellow = (is_counted && group == own) || broken(Rule::R3);
+        let verdict = tally.verdict().filter(|_| is_counted);
+        let all_agree = || {
+            self.tallies
+                .iter()
+                .all(|it| it.1.verdict() == Some(Verdict::Yes))
+        };
+        match (stance, verdict) {
+            (Stance::Committed, Some(_)) => Some(Verdict::Yes),
+            (_, Some(Verdict::Yes)) => (self.has_all_votes && all_agree()).then_some(Verdict::Yes),
+            (_, Some(Verdict::No)) => Some(Verdict::No),
+            (Stance::Refused, None) if is_fellow => Some(Verdict::No),
+            _ => None,
+        }
+    }
+}

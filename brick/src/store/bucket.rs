@@ -1,0 +1,213 @@
+//! One bucket of the index: a small hash table of keys and their places, laid out to save memory.
+
+use dds_maps::{Key, KeyHash, Version, WallMillis};
+use hashbrown::HashTable;
+
+use super::place::{Kind, Place};
+use super::record::LogPos;
+
+/// A key of the index with its place.
+#[derive(Clone, Copy)]
+pub struct Entry<'a> {
+    pub key: &'a Key,
+    pub place: Place,
+}
+
+/// An entry but for its expiry.
+pub struct Row {
+    key: Key,
+    at: LogPos,
+    version: Version,
+    value_bytes: u32,
+    other_bytes: u16,
+    kind: Kind,
+}
+
+impl Row {
+    #[inline]
+    fn new(key: Key, place: &Place) -> Self {
+        Self {
+            key,
+            at: place.at,
+            version: place.version,
+            value_bytes: place.value_bytes,
+            other_bytes: place.other_bytes,
+            kind: place.kind,
+        }
+    }
+
+    /// A number that depends on all of its cache lines.
+    #[inline]
+    pub fn touch(&self) -> u64 {
+        self.key.len() as u64 ^ self.version.0 ^ u64::from(self.value_bytes)
+    }
+}
+
+/// Rows lie densely and the hash table holds only their numbers, since its empty slots would
+/// otherwise double the memory.
+#[derive(Default)]
+pub struct Bucket {
+    rows: Vec<Row>,
+    slots: HashTable<u32>,
+    /// One for each row, or none while no row has an expiry: most tables then pay nothing for them.
+    expiries: Vec<Option<WallMillis>>,
+    /// No row expires before this.
+    earliest: Option<WallMillis>,
+}
+
+/// The low bits are the same throughout a bucket, and hashbrown starts from those.
+#[inline]
+fn slot_hash(hash: KeyHash) -> u64 {
+    hash.0.rotate_right(32)
+}
+
+/// Doubling would leave a quarter of the index's memory unused.
+#[inline]
+fn push_frugally<T>(list: &mut Vec<T>, item: T) {
+    if list.len() == list.capacity() {
+        list.reserve_exact(list.len() / 8 + 4);
+    }
+    list.push(item);
+}
+
+impl Bucket {
+    /// A bucket of just the size for `entries`.
+    pub fn of(entries: Vec<(Key, Place)>, seed: u64) -> Self {
+        let mut bucket = Self {
+            rows: Vec::with_capacity(entries.len()),
+            slots: HashTable::with_capacity(entries.len()),
+            ..Self::default()
+        };
+        for (key, place) in entries {
+            let hash = KeyHash::of(&key, seed);
+            bucket.insert(key, hash, place, seed);
+        }
+        bucket
+    }
+
+    /// Empties it.
+    pub fn take_all(&mut self) -> Vec<(Key, Place)> {
+        let places: Vec<_> = self.entries().map(|entry| entry.place).collect();
+        let keys = std::mem::take(self).rows.into_iter().map(|row| row.key);
+        keys.zip(places).collect()
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn is_sparse(&self) -> bool {
+        self.rows.len() <= self.rows.capacity() / 4
+    }
+
+    /// The row that a key with this hash most likely has, found without reading any row.
+    #[inline]
+    pub fn likely_row(&self, hash: KeyHash) -> Option<&Row> {
+        self.rows
+            .get(*self.slots.find(slot_hash(hash), |_| true)? as usize)
+    }
+
+    /// The number of the row of `key`.
+    #[inline]
+    pub fn find(&self, key: &[u8], hash: KeyHash) -> Option<usize> {
+        let is_it = |&number: &u32| *self.rows[number as usize].key == *key;
+        let slot = self.slots.find(slot_hash(hash), is_it);
+        slot.map(|&number| number as usize)
+    }
+
+    #[inline]
+    pub fn entry(&self, number: usize) -> Entry<'_> {
+        let row = &self.rows[number];
+        let place = Place {
+            at: row.at,
+            version: row.version,
+            expiry: self.expiries.get(number).copied().flatten(),
+            value_bytes: row.value_bytes,
+            other_bytes: row.other_bytes,
+            kind: row.kind,
+        };
+        Entry {
+            key: &row.key,
+            place,
+        }
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        (0..self.rows.len()).map(|number| self.entry(number))
+    }
+
+    /// Gives a row a new place, and returns the old.
+    #[inline]
+    pub fn replace(&mut self, number: usize, place: Place) -> Place {
+        let (old, row) = (self.entry(number).place, &mut self.rows[number]);
+        (row.at, row.version, row.kind) = (place.at, place.version, place.kind);
+        (row.value_bytes, row.other_bytes) = (place.value_bytes, place.other_bytes);
+        self.set_expiry(number, place.expiry);
+        old
+    }
+
+    /// Adds a key that it does not have.
+    #[inline]
+    pub fn insert(&mut self, key: Key, hash: KeyHash, place: Place, seed: u64) {
+        let (number, rows) = (self.rows.len(), &self.rows);
+        let hash_of = |&other: &u32| slot_hash(KeyHash::of(&rows[other as usize].key, seed));
+        self.slots
+            .insert_unique(slot_hash(hash), number as u32, hash_of);
+        push_frugally(&mut self.rows, Row::new(key, &place));
+        if !self.expiries.is_empty() {
+            push_frugally(&mut self.expiries, None);
+        }
+        self.set_expiry(number, place.expiry);
+    }
+
+    #[inline]
+    fn set_expiry(&mut self, number: usize, expiry: Option<WallMillis>) {
+        if let Some(time) = expiry {
+            self.expiries.resize(self.rows.len(), None);
+            self.earliest = Some(self.earliest.map_or(time, |earliest| earliest.min(time)));
+        }
+        if let Some(known) = self.expiries.get_mut(number) {
+            *known = expiry;
+        }
+    }
+
+    /// Forgets `key`, and gives the place that it had.
+    pub fn remove(&mut self, key: &[u8], hash: KeyHash, seed: u64) -> Option<Place> {
+        let is_it = |&number: &u32| *self.rows[number as usize].key == *key;
+        let slot = self.slots.find_entry(slot_hash(hash), is_it).ok()?;
+        let number = slot.remove().0 as usize;
+        let place = self.entry(number).place;
+        self.rows.swap_remove(number);
+        if !self.expiries.is_empty() {
+            self.expiries.swap_remove(number);
+        }
+        if let Some(moved) = self.rows.get(number) {
+            let (hash, last) = (slot_hash(KeyHash::of(&moved.key, seed)), self.rows.len());
+            let slot = self.slots.find_mut(hash, |&slot| slot as usize == last);
+            *slot.expect("every row has a slot") = number as u32;
+        }
+        Some(place)
+    }
+
+    /// The entries that have expired by `now`, or `None` if it can tell at a glance that none has.
+    pub fn due(&mut self, now: WallMillis) -> Option<impl Iterator<Item = Entry<'_>>> {
+        self.earliest.filter(|&earliest| earliest <= now)?;
+        self.earliest = self.expiries.iter().flatten().min().copied();
+        if self.earliest.is_none() {
+            self.expiries = Vec::new();
+        }
+        let (bucket, numbers) = (&*self, 0..self.expiries.len());
+        let is_due = move |&it: &usize| bucket.expiries[it].is_some_and(|time| time <= now);
+        Some(numbers.filter(is_due).map(|number| bucket.entry(number)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_row_takes_48_bytes() {
+        assert_eq!(size_of::<Row>(), 48);
+    }
+}

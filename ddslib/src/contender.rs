@@ -1,0 +1,61 @@
+//! The standing of an operation that reads keys and must begin again if they change.
+
+use std::time::Duration;
+
+use dds_maps::{Age, Moment};
+use dds_wire::message::Claim;
+
+use crate::Error;
+
+const SHORTEST_CLAIM: Duration = Duration::from_millis(25);
+
+/// It keeps its age through all rounds, so it comes to be the oldest, and then nobody passes its claims.
+pub struct Contender {
+    age: Age,
+    began: Moment,
+    deadline: Moment,
+    round_began: Moment,
+    /// How long the last round took, if there was one.
+    last_round: Option<Duration>,
+}
+
+impl Contender {
+    pub fn new(age: Age, now: Moment, deadline: Moment) -> Self {
+        Self {
+            age,
+            began: now,
+            deadline,
+            round_began: now,
+            last_round: None,
+        }
+    }
+
+    /// Its age in this round.
+    pub fn age(&self) -> Age {
+        self.age.after(self.round_began - self.began)
+    }
+
+    /// A claim that should outlast this round. `queues` says that the round will write.
+    pub fn claim(&self, queues: bool) -> Claim {
+        let length = SHORTEST_CLAIM + 2 * self.last_round.unwrap_or_default();
+        Claim {
+            age: self.age(),
+            millis: u16::try_from(length.as_millis()).unwrap_or(u16::MAX),
+            queues,
+        }
+    }
+
+    /// The same, but only once it has lost: a claim on many keys would hold up many writers.
+    pub fn claim_after_loss(&self, queues: bool) -> Option<Claim> {
+        self.last_round.map(|_| self.claim(queues))
+    }
+
+    /// The round is lost. Begins the next, if there is time.
+    pub fn try_again(&mut self, now: Moment) -> Result<(), Error> {
+        self.last_round = Some(now - std::mem::replace(&mut self.round_began, now));
+        let cause = "others kept writing the keys until the deadline";
+        (now < self.deadline)
+            .then_some(())
+            .ok_or_else(|| Error::Unavailable(cause.into()))
+    }
+}

@@ -1,0 +1,207 @@
+//! What the logic is asked to do: the inside of a [`Request`](crate::Request), and the steps that
+//! compound requests are made of.
+
+use std::fmt;
+use std::sync::Arc;
+
+use dds_maps::{
+    Age, Key, MAX_BATCH_KEYS, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Position,
+    TableSpec, Version,
+};
+use dds_wire::change::Test;
+use dds_wire::message::Claim;
+use smallvec::SmallVec;
+
+use crate::table::TableRef;
+use crate::write::Effect;
+use crate::{Change, Cursor, Error, Freshness, Reading, Record, ScanOptions, Stamp, Write};
+
+/// What each key of a compound request counts for among the bytes in flight, beyond itself.
+const BYTES_PER_KEY: usize = 256;
+
+pub type Target = (TableRef, Key);
+pub type UpdateFn = Callback<dyn Fn(Option<&Record>) -> Change + Send + Sync>;
+pub type AtomicUpdateFn = Callback<dyn Fn(&[Reading]) -> Vec<Change> + Send + Sync>;
+
+/// A function of the caller's.
+pub struct Callback<F: ?Sized>(pub Arc<F>);
+
+impl<F: ?Sized> Clone for Callback<F> {
+    fn clone(&self) -> Self {
+        Self(Arc::clone(&self.0))
+    }
+}
+
+impl<F: ?Sized> fmt::Debug for Callback<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("..")
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Job {
+    Get(Target),
+    Read(Target, Lookup),
+    Scan(Box<Listing>),
+    /// Changes one key, in turn with the client's other writes to it.
+    Step(Target, Step),
+    Commit(Box<Commit>),
+    GetMany(Vec<Target>),
+    PutMany(Vec<Write>),
+    ReadAtomic(Vec<Target>),
+    UpdateAtomic(Vec<Target>, AtomicUpdateFn),
+    /// Fails with `ConditionNotMet` unless the keys still bear these stamps. Ends the claims of an age.
+    Validate(Vec<(Target, Stamp)>, Option<Age>),
+    Admin(Box<AdminKind>),
+}
+
+/// How a key is to be read.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Lookup {
+    pub freshness: Freshness,
+    pub claim: Option<Claim>,
+    pub omits_value: bool,
+    /// It is answered as a get is.
+    pub is_get: bool,
+    /// A record of this version has outlived an attempt to expire it, so some clock says that it lives.
+    pub survivor: Option<Version>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Listing {
+    pub table: TableRef,
+    pub cursor: Cursor,
+    pub options: ScanOptions,
+    /// The page has been read before, this far, and its expired records removed.
+    pub reaped_through: Option<Position>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Step {
+    Write(Option<Test>, Effect),
+    Update(UpdateFn),
+}
+
+#[derive(Clone, Debug)]
+pub struct Commit {
+    pub writes: SmallVec<[Write; 1]>,
+    /// That of the operation which it is the end of.
+    pub age: Option<Age>,
+    /// Its version must have a later tick than this.
+    pub above: Version,
+    /// It stands for this many earlier writes too, which get the versions just below its own.
+    pub merged: u64,
+}
+
+impl Commit {
+    #[inline]
+    pub fn new(writes: SmallVec<[Write; 1]>) -> Self {
+        Self {
+            writes,
+            age: None,
+            above: Version(0),
+            merged: 0,
+        }
+    }
+
+    pub fn of(writes: SmallVec<[Write; 1]>) -> Box<Self> {
+        Box::new(Self::new(writes))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum AdminKind {
+    Connect,
+    Create(TableSpec),
+    Open(String),
+    Destroy(TableRef),
+    Tables,
+    Status,
+}
+
+#[inline]
+fn within(what: &str, size: usize, unit: &str, limit: usize) -> Result<usize, Error> {
+    let refusal = || format!("a {what} of {size} {unit} is over the limit of {limit}");
+    (size <= limit)
+        .then_some(size)
+        .ok_or_else(|| Error::Invalid(refusal()))
+}
+
+/// The bytes of a key and its value, if both are within the limits.
+#[inline]
+pub fn checked_record(key: &[u8], value_bytes: usize) -> Result<usize, Error> {
+    Ok(within("key", key.len(), "bytes", MAX_KEY_BYTES)?
+        + within("value", value_bytes, "bytes", MAX_VALUE_BYTES)?)
+}
+
+fn checked_batch<'a>(
+    records: impl ExactSizeIterator<Item = (&'a Key, usize)>,
+    (what, limit): (&str, usize),
+) -> Result<usize, Error> {
+    let keys = within(what, records.len(), "keys", MAX_BATCH_KEYS)?;
+    let each = records.map(|(key, value_bytes)| checked_record(key, value_bytes));
+    Ok(within(what, each.sum::<Result<_, _>>()?, "bytes", limit)? + keys * BYTES_PER_KEY)
+}
+
+impl Job {
+    #[inline]
+    pub fn write(write: Write) -> Self {
+        match write.effect.changes_key() {
+            true => Self::Step(
+                (write.table, write.key),
+                Step::Write(write.test, write.effect),
+            ),
+            false => Self::Commit(Commit::of([write].into())),
+        }
+    }
+
+    /// What it counts for among the bytes in flight, if it is within the limits.
+    #[inline]
+    pub fn checked_bytes(&self) -> Result<usize, Error> {
+        const BATCH: (&str, usize) = ("batch", usize::MAX);
+        const TRANSACTION: (&str, usize) = ("transaction", MAX_TRANSACTION_BYTES);
+        fn written(write: &Write) -> (&Key, usize) {
+            (&write.key, write.effect.value_bytes())
+        }
+        match self {
+            Self::Step((_, key), Step::Write(_, effect)) => {
+                checked_record(key, effect.value_bytes())
+            }
+            Self::Get((_, key)) | Self::Read((_, key), _) | Self::Step((_, key), _) => {
+                checked_record(key, 0)
+            }
+            Self::Scan(it) => checked_record(it.options.prefix.as_deref().unwrap_or_default(), 0),
+            Self::Commit(commit) => checked_batch(commit.writes.iter().map(written), TRANSACTION),
+            Self::PutMany(writes) => checked_batch(writes.iter().map(written), BATCH),
+            Self::GetMany(keys) => checked_batch(keys.iter().map(|it| (&it.1, 0)), BATCH),
+            Self::ReadAtomic(keys) | Self::UpdateAtomic(keys, _) => {
+                checked_batch(keys.iter().map(|it| (&it.1, 0)), TRANSACTION)
+            }
+            Self::Validate(keys, _) => {
+                checked_batch(keys.iter().map(|it| (&it.0.1, 0)), TRANSACTION)
+            }
+            Self::Admin(_) => Ok(0),
+        }
+    }
+
+    /// Whether `accept` says yes to every table that it names.
+    #[inline]
+    pub fn all_tables(&self, mut accept: impl FnMut(&TableRef) -> bool) -> bool {
+        match self {
+            Self::Get((table, _)) | Self::Read((table, _), _) | Self::Step((table, _), _) => {
+                accept(table)
+            }
+            Self::Scan(listing) => accept(&listing.table),
+            Self::Commit(commit) => commit.writes.iter().all(|it| accept(&it.table)),
+            Self::PutMany(writes) => writes.iter().all(|it| accept(&it.table)),
+            Self::GetMany(keys) | Self::ReadAtomic(keys) | Self::UpdateAtomic(keys, _) => {
+                keys.iter().all(|it| accept(&it.0))
+            }
+            Self::Validate(keys, _) => keys.iter().all(|it| accept(&it.0.0)),
+            Self::Admin(admin) => match &**admin {
+                AdminKind::Destroy(table) => accept(table),
+                _ => true,
+            },
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Reads and batches that are made of other jobs.
+//!
+//! An atomic read reads every key twice. A transaction takes effect at one moment, when the last of
+//! its members holds it, and from then on a read of any of its keys waits for it (R1). So if no version
+//! differs, the keys had those values all together between the two rounds.
+
+use dds_maps::sabotage::{Rule, broken};
+use dds_maps::{Age, Key};
+use dds_wire::message::Claim;
+
+use super::outbox::Outcome;
+use super::tasks::Port;
+use crate::contender::Contender;
+use crate::job::{Commit, Job, Lookup, Target};
+use crate::request::payload;
+use crate::table::TableRef;
+use crate::write::Effect;
+use crate::{Error, Reading, Response, Stamp, Write};
+
+pub async fn get_many(port: Port, targets: Vec<Target>) -> Outcome {
+    let outcomes = port.all(targets.into_iter().map(Job::Get).collect()).await;
+    Ok(Response::Records(
+        outcomes.map(|it| it.map(payload!(Record))).collect(),
+    ))
+}
+
+pub async fn put_many(port: Port, writes: Vec<Write>) -> Outcome {
+    let outcomes = port.all(writes.into_iter().map(Job::write).collect()).await;
+    Ok(Response::Writes(
+        outcomes.map(|it| it.map(payload!(Written))).collect(),
+    ))
+}
+
+/// Has the members remove those of `due` that have expired by all their clocks, and then reads `again`.
+/// Nobody may be told "absent" before that: the record could come back with a slower clock.
+pub async fn reap(port: Port, (table, due): (TableRef, Vec<Key>), age: Age, again: Job) -> Outcome {
+    let writes = due
+        .into_iter()
+        .map(|key| Write::of(table, key, Effect::Keep));
+    let mut commit = Commit::of(writes.collect());
+    commit.age = Some(age);
+    port.one(Job::Commit(commit)).await?;
+    port.one(again).await
+}
+
+/// A read for the stamp alone. With an age, it ends that claim.
+pub fn glance(ending: Option<Age>) -> Lookup {
+    Lookup {
+        claim: ending.map(|age| Claim {
+            age,
+            millis: 0,
+            queues: false,
+        }),
+        omits_value: true,
+        ..Lookup::default()
+    }
+}
+
+async fn read_each(port: &Port, targets: &[Target], lookup: Lookup) -> Result<Vec<Reading>, Error> {
+    let reads = targets.iter().map(|it| Job::Read(it.clone(), lookup));
+    let outcomes = port.all(reads.collect()).await;
+    outcomes.map(|it| it.map(payload!(Reading))).collect()
+}
+
+pub async fn validate(port: Port, seen: Vec<(Target, Stamp)>, ending: Option<Age>) -> Outcome {
+    let (targets, stamps): (Vec<_>, Vec<_>) = seen.into_iter().unzip();
+    let again = read_each(&port, &targets, glance(ending)).await?;
+    match again
+        .iter()
+        .zip(stamps)
+        .position(|(now, then)| !then.still_holds(now.stamp))
+    {
+        Some(index) => Err(Error::ConditionNotMet { index }),
+        None => Ok(Response::Done),
+    }
+}
+
+/// Reads keys as of one moment. If it `will_write` them, any claims that it has made stay.
+pub async fn snapshot(
+    port: &Port,
+    targets: &[Target],
+    contender: &mut Contender,
+    will_write: bool,
+) -> Result<Vec<Reading>, Error> {
+    loop {
+        let claim = contender.claim_after_loss(will_write);
+        let first = read_each(
+            port,
+            targets,
+            Lookup {
+                claim,
+                ..Lookup::default()
+            },
+        )
+        .await?;
+        if targets.len() < 2 || broken(Rule::ValidateAtomicRead) {
+            return Ok(first);
+        }
+        let ending = claim.filter(|_| !will_write).map(|claim| claim.age);
+        let second = read_each(port, targets, glance(ending)).await?;
+        if (first.iter().zip(second)).all(|(then, now)| then.stamp.still_holds(now.stamp)) {
+            return Ok(first);
+        }
+        contender.try_again(port.now().steady)?;
+    }
+}
+
+pub async fn read_atomic(port: Port, targets: Vec<Target>, mut contender: Contender) -> Outcome {
+    let readings = snapshot(&port, &targets, &mut contender, false).await;
+    readings.map(Response::Readings)
+}

@@ -1,0 +1,144 @@
+//! Runs the requests that take several rounds, so that `compound` and `update` can be written as plain
+//! `async` functions. A task does nothing but hand in jobs and wait for all of them, so it needs no
+//! waker, and runs the same in the simulator as anywhere.
+
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
+
+use dds_maps::{Moment, Now};
+use slab::Slab;
+
+use super::outbox::{Outbox, Outcome, Ticket, Waiter};
+use crate::job::Job;
+
+/// What passes between the logic and the task that it is running.
+#[derive(Default)]
+struct Desk {
+    now: Now,
+    awaited: Vec<Job>,
+    unawaited: Vec<Job>,
+    outcomes: Vec<Option<Outcome>>,
+    finished: Vec<(Ticket, Outcome)>,
+}
+
+/// A task's only way to the cluster.
+#[derive(Clone, Default)]
+pub struct Port(Arc<Mutex<Desk>>);
+
+impl Port {
+    fn desk(&self) -> MutexGuard<'_, Desk> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn now(&self) -> Now {
+        self.desk().now
+    }
+
+    /// Starts `jobs` together, and gives their outcomes in the same order.
+    pub async fn all(&self, jobs: Vec<Job>) -> impl Iterator<Item = Outcome> + use<> {
+        let mut is_waiting = !jobs.is_empty();
+        self.desk().awaited = jobs;
+        std::future::poll_fn(|_| match std::mem::take(&mut is_waiting) {
+            true => Poll::Pending,
+            false => Poll::Ready(()),
+        })
+        .await;
+        std::mem::take(&mut self.desk().outcomes)
+            .into_iter()
+            .flatten()
+    }
+
+    pub async fn one(&self, job: Job) -> Outcome {
+        let outcome = self.all(vec![job]).await.next();
+        outcome.expect("every job has an outcome")
+    }
+
+    /// Starts a job whose outcome does not matter.
+    pub fn post(&self, job: Job) {
+        self.desk().unawaited.push(job);
+    }
+
+    /// Finishes a ticket that the task was given besides its own.
+    pub fn finish(&self, ticket: Ticket, outcome: Outcome) {
+        self.desk().finished.push((ticket, outcome));
+    }
+}
+
+struct Task {
+    future: Pin<Box<dyn Future<Output = Outcome> + Send>>,
+    ticket: Ticket,
+    deadline: Moment,
+    outcomes: Vec<Option<Outcome>>,
+    missing: usize,
+}
+
+#[derive(Default)]
+pub struct Tasks {
+    tasks: Slab<Task>,
+    port: Port,
+}
+
+impl Tasks {
+    pub fn port(&self) -> Port {
+        self.port.clone()
+    }
+
+    /// Gives the new task's slot. It is ready to [run](Self::run).
+    pub fn add(
+        &mut self,
+        ticket: Ticket,
+        deadline: Moment,
+        future: impl Future<Output = Outcome> + Send + 'static,
+    ) -> usize {
+        self.tasks.insert(Task {
+            future: Box::pin(future),
+            ticket,
+            deadline,
+            outcomes: Vec::new(),
+            missing: 0,
+        })
+    }
+
+    /// Hands a task the outcome of one of its jobs. Says whether it is now ready to run.
+    pub fn deliver(&mut self, slot: usize, index: usize, outcome: Outcome) -> bool {
+        let task = &mut self.tasks[slot];
+        task.outcomes[index] = Some(outcome);
+        task.missing -= 1;
+        task.missing == 0
+    }
+
+    /// Runs a task until it waits or ends. Gives the jobs that it has handed in, and their deadline.
+    pub fn run(
+        &mut self,
+        slot: usize,
+        now: Now,
+        outbox: &mut Outbox,
+    ) -> (impl Iterator<Item = (Ticket, Job)> + use<>, Moment) {
+        let task = &mut self.tasks[slot];
+        let (outcomes, deadline) = (std::mem::take(&mut task.outcomes), task.deadline);
+        *self.port.desk() = Desk {
+            now,
+            outcomes,
+            ..Desk::default()
+        };
+        let polled = (task.future.as_mut()).poll(&mut Context::from_waker(Waker::noop()));
+        let Desk {
+            awaited,
+            unawaited,
+            finished,
+            ..
+        } = std::mem::take(&mut *self.port.desk());
+        for (ticket, outcome) in finished {
+            outbox.finish(ticket, outcome);
+        }
+        task.missing = awaited.len();
+        task.outcomes.resize_with(awaited.len(), || None);
+        if let Poll::Ready(outcome) = polled {
+            outbox.finish(self.tasks.remove(slot).ticket, outcome);
+        }
+        let unawaited = unawaited.into_iter().map(|job| (Ticket::Nobody, job));
+        let tickets = (0..).map(move |index| Ticket::Inner(Waiter::Task { slot, index }));
+        (unawaited.chain(tickets.zip(awaited)), deadline)
+    }
+}

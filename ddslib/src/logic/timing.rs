@@ -1,0 +1,105 @@
+//! The times that a write goes by: ours, until members object to them.
+
+use dds_maps::WallMillis;
+use dds_wire::change::{TimeSource, Timing};
+
+use crate::Write;
+use crate::write::{Effect, Lifetime};
+
+/// A lifetime may be stamped wrong by a tenth of itself, within these bounds. A tighter limit would
+/// have members object to every write that was queued for a moment.
+const TOLERANCE_MILLIS: (u64, u64) = (100, 2000);
+
+#[derive(Default)]
+pub struct Times {
+    /// Whether any operation depends on which records have expired.
+    is_needed: bool,
+    /// How far off our clock may be, if lifetimes run from it and nobody has corrected it yet.
+    tolerance: Option<u16>,
+    /// What to add to our clock for stamping lifetimes.
+    correction: i64,
+    /// The slowest clock of the members that objected last.
+    slowest: Option<WallMillis>,
+    /// Our clock at the latest attempt.
+    sent_at: Option<WallMillis>,
+}
+
+impl Times {
+    #[inline]
+    pub fn of(writes: &[Write]) -> Self {
+        let lifetimes = writes.iter().filter_map(|write| match write.effect {
+            Effect::Put(_, Some(Lifetime::ForMillis(millis))) => Some(millis),
+            _ => None,
+        });
+        let (least, most) = TOLERANCE_MILLIS;
+        Self {
+            is_needed: (writes.iter()).any(|it| it.test.is_some() || !it.effect.changes_key()),
+            tolerance: lifetimes
+                .min()
+                .map(|it| (it / 10).clamp(least, most) as u16),
+            ..Self::default()
+        }
+    }
+
+    /// The timing of an attempt that is sent `now`.
+    #[inline]
+    pub fn begin_attempt(&mut self, now: WallMillis) -> Option<Timing> {
+        self.sent_at = Some(now);
+        let (now, source) = match (self.tolerance, self.slowest) {
+            (Some(tolerance), _) => (now, TimeSource::Stamp(tolerance)),
+            (None, Some(slowest)) => (slowest, TimeSource::Member),
+            (None, None) if self.is_needed => (now, TimeSource::Coordinator),
+            (None, None) => return None,
+        };
+        Some(Timing { now, source })
+    }
+
+    /// The time from which the latest attempt's lifetimes run.
+    #[inline]
+    pub fn stamp(&self) -> WallMillis {
+        let own = self.sent_at.map_or(0, WallMillis::get);
+        WallMillis::new(own.saturating_add_signed(self.correction))
+    }
+
+    /// Members have objected with their own clocks, and `agreeing` others have not.
+    pub fn correct(&mut self, mut objectors: Vec<WallMillis>, agreeing: Option<usize>) {
+        self.slowest = objectors.iter().min().copied();
+        if let (Some(agreeing), Some(own), Some(_)) = (agreeing, self.sent_at, self.tolerance) {
+            // The median, or the later of two: no one wrong clock can shorten a lifetime.
+            objectors.extend(std::iter::repeat_n(own, agreeing + 1));
+            objectors.sort_unstable();
+            let median = objectors[objectors.len() / 2];
+            self.correction = median.get().wrapping_sub(own.get()) as i64;
+            self.tolerance = None;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn stamp(own: u64, objectors: &[u64], agreeing: usize) -> u64 {
+        let mut times = Times {
+            tolerance: Some(100),
+            ..Times::default()
+        };
+        times.begin_attempt(WallMillis::new(own));
+        times.correct(
+            objectors.iter().map(|&it| WallMillis::new(it)).collect(),
+            Some(agreeing),
+        );
+        times.begin_attempt(WallMillis::new(own + 1));
+        times.stamp().get()
+    }
+
+    #[test]
+    fn one_wrong_clock_never_makes_the_stamp_early() {
+        assert_eq!(stamp(1000, &[5000, 5000], 0), 5001);
+        assert_eq!(stamp(9000, &[5000, 5000], 0), 5001);
+        assert_eq!(stamp(5000, &[1000], 1), 5001);
+        assert_eq!(stamp(5000, &[9000], 1), 5001);
+        assert_eq!(stamp(1000, &[5000], 0), 5001);
+        assert_eq!(stamp(5000, &[1000], 0), 5001);
+    }
+}

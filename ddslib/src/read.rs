@@ -1,0 +1,75 @@
+//! What a read may ask for, and what it finds.
+
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use dds_maps::{Epoch, Version};
+use dds_wire::change::{Absence, Test};
+
+use crate::Condition;
+
+/// What a table holds for one key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Record {
+    /// The value.
+    pub value: Bytes,
+    /// Grows with every write to the key, also when it is removed and put again.
+    pub version: u64,
+    /// When it expires, to the millisecond, if ever.
+    pub expires: Option<SystemTime>,
+}
+
+/// How recent a read must be. The weaker ones need neither a read lease nor other replicas.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Freshness {
+    /// It sees every write that had succeeded, for any client, before it was made.
+    #[default]
+    Linearizable,
+    /// It sees the write that gave the key this version, or a later one. A replica that has the key
+    /// at such a version answers by itself; otherwise the read is linearizable.
+    AtLeast(u64),
+    /// Any replica's copy, however old. It works on a brick that is cut off from all others.
+    Any,
+}
+
+/// The state of one key, present or not.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Reading {
+    /// The record, if the key is present.
+    pub record: Option<Record>,
+    /// The read was not linearizable, so a newer write may have succeeded before it.
+    pub may_be_stale: bool,
+    pub(crate) stamp: Stamp,
+}
+
+impl Reading {
+    /// The condition that the key has not been written since this reading. A key that was absent,
+    /// then put and removed again, has been. For an absent key it can also fail needlessly, if its
+    /// replicas have changed or compacted their logs meanwhile.
+    pub fn unchanged(&self) -> Condition {
+        Condition::Unchanged(self.stamp)
+    }
+}
+
+/// Identifies what a [`Reading`] saw.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp(pub(crate) Result<Version, Absence>);
+
+impl Stamp {
+    pub(crate) fn test(self) -> Test {
+        self.0.map_or_else(Test::StillAbsent, Test::Version)
+    }
+
+    /// Whether a `later` reading shows that the key was not written in between.
+    pub(crate) fn still_holds(self, later: Self) -> bool {
+        self == later && self.0.err().is_none_or(|absence| absence.epoch > Epoch(0))
+    }
+
+    /// No write of the key up to the reading had a higher version.
+    pub(crate) fn version(self) -> Version {
+        self.0.unwrap_or_else(|absence| absence.version)
+    }
+}

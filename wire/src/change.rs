@@ -1,0 +1,153 @@
+//! What a prepare asks of one group: operations on keys, their tests, and the write's other groups.
+
+use dds_maps::{Epoch, GroupId, Version, WallMillis};
+use serde::{Deserialize, Serialize};
+
+use crate::codec::{self, Malformed};
+
+/// A write's part in one key.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Op<'a> {
+    #[serde(with = "serde_bytes")]
+    pub key: &'a [u8],
+    /// It is made on the state before the write, whatever other operations do to the key.
+    pub test: Option<Test>,
+    #[serde(borrow)]
+    pub action: Action<'a>,
+}
+
+/// New variants go last.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub enum Action<'a> {
+    Put {
+        #[serde(with = "serde_bytes")]
+        value: &'a [u8],
+        expiry: Option<WallMillis>,
+    },
+    Remove,
+    /// Leaves the key alone, unless its record has expired: that is removed.
+    Keep,
+}
+
+impl Op<'_> {
+    /// The size of its value.
+    #[inline]
+    pub fn value_bytes(&self) -> usize {
+        match self.action {
+            Action::Put { value, .. } => value.len(),
+            Action::Remove | Action::Keep => 0,
+        }
+    }
+}
+
+/// What an operation demands of its key. New variants go last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub enum Test {
+    Absent,
+    Present,
+    Version(Version),
+    /// It is absent, and has not been written since this was found.
+    StillAbsent(Absence),
+}
+
+/// One member's word that a key is absent.
+///
+/// Members drop tombstones at different times, so only this one can tell later that nothing was
+/// written: it accepts no write at or below `version`, and all writes of the epoch pass through it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Absence {
+    /// No earlier write of the key exceeds this.
+    pub version: Version,
+    /// The group's epoch, or zero if the member cannot vouch for the key.
+    pub epoch: Epoch,
+    /// The member's place in the group.
+    pub seat: u8,
+}
+
+/// The operations of a prepare.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Ops<'a> {
+    /// The usual case, which the sender need not copy twice.
+    One(#[serde(borrow)] Op<'a>),
+    /// Any number of encoded [`Op`]s.
+    Many(#[serde(with = "serde_bytes")] &'a [u8]),
+}
+
+impl<'a> Ops<'a> {
+    /// The operations in order. Nothing follows one that is malformed.
+    #[inline]
+    pub fn iter(self) -> impl Iterator<Item = Result<Op<'a>, Malformed>> {
+        let (mut one, mut rest) = match self {
+            Self::One(op) => (Some(op), &[][..]),
+            Self::Many(bytes) => (None, bytes),
+        };
+        std::iter::from_fn(move || match one.take() {
+            Some(op) => Some(Ok(op)),
+            None if rest.is_empty() => None,
+            None => Some(codec::take(&mut rest).inspect_err(|_| rest = &[])),
+        })
+    }
+
+    /// The key of the first.
+    #[inline]
+    pub fn first_key(self) -> Option<&'a [u8]> {
+        Some(self.iter().next()?.ok()?.key)
+    }
+}
+
+/// The time as of which all members judge a write, so that they agree on what has expired. Each
+/// refuses to take a record for expired that its own clock does not.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Timing {
+    /// Records that expire at or before this count as absent.
+    pub now: WallMillis,
+    /// Where `now` comes from.
+    pub source: TimeSource,
+}
+
+/// How far a member should trust [`Timing::now`].
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum TimeSource {
+    /// The coordinator's clock. A member objects if its own finds more records expired.
+    Coordinator,
+    /// The same, and lifetimes run from it: a member also objects if its clock differs by more than
+    /// this many milliseconds.
+    Stamp(u16),
+    /// The slowest member's clock that is known.
+    Member,
+}
+
+/// What a prepare says of a write that has several groups.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Span {
+    /// The latest epoch of any of them. A member whose maps are this new never asks in an epoch older
+    /// than the write's (R4).
+    pub maps: Epoch,
+    /// The operations in all of them, and the bytes of their keys and values.
+    pub size: (u32, u32),
+    /// Whom to ask.
+    pub ties: Ties,
+}
+
+/// The other groups that a holder must ask. Only one group, the hub, knows them all; else a write to a
+/// thousand groups would cost a million entries.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Ties {
+    /// This is the hub. It counts the votes of these groups and its own.
+    Hub(Vec<GroupId>),
+    /// That is the hub. This group goes by how the write ends there.
+    Spoke(GroupId),
+}
+
+impl Ties {
+    /// The groups named.
+    pub fn groups(&self) -> &[GroupId] {
+        match self {
+            Self::Hub(spokes) => spokes,
+            Self::Spoke(hub) => std::slice::from_ref(hub),
+        }
+    }
+}
