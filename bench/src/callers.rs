@@ -114,7 +114,7 @@ fn call(mut core: Core, table: &Table, crowd: Crowd, shared: &Shared) -> Result<
             let (number, succeeded_at) = &mut callers[caller];
             let is_success = match completion.result {
                 Ok(Response::Record(Some(record))) => is_right(&record.value, *number, &mut value),
-                other => matches!(other, Ok(Response::Done)),
+                other => matches!(other, Ok(Response::Written(_))),
             };
             match is_success {
                 true => (felt.successes, *succeeded_at) = (felt.successes + 1, now),

@@ -222,7 +222,7 @@ pub fn run(
             let (number, since) = in_flight[completion.id.0 as usize];
             free.push(completion.id.0 as usize);
             let fault = match completion.result {
-                Ok(Response::Done) => None,
+                Ok(Response::Written(_)) => None,
                 Ok(Response::Record(Some(it))) if is_right(&it.value, number, &mut value) => None,
                 Ok(_) => Some(format!("key {:?} has a wrong value, or none", key(number))),
                 Err(error) => Some(error.to_string()),
