@@ -21,7 +21,7 @@
 //! | In your own event loop | [`Core`], which needs no thread |
 //!
 //! Requests that are in flight together are sent together, so many at once are far cheaper than one
-//! after another. They take effect in any order, except that one client's writes to one key keep the
+//! after another. They take effect in any order, except that one client's changes of one key keep the
 //! order in which they were submitted.
 //!
 //! Failures of bricks reach the caller as delay, up to the [deadline](Config::deadline). After any

@@ -5,9 +5,14 @@
 
 mod world;
 
+use std::time::Duration;
+
 use dds_brick::FileId;
 use dds_wire::{Hello, LinkEvent, Links, Role};
-use ddslib::{Cursor, Request, Response, Table, TableOptions};
+use ddslib::{
+    Change, Condition, Cursor, Freshness, Request, Response, ScanOptions, Table, TableOptions,
+    Write,
+};
 
 use crate::world::{CLIENT, MAGIC, Memory, World, frame};
 
@@ -56,7 +61,7 @@ pub fn stream(input: &[u8]) {
     let mut edited = [
         MAGIC,
         &frame(&[1, 1, 0, 0]),
-        &frame(&[15, 16]),
+        &frame(&[16, 17]),
         &frame(input),
     ]
     .concat();
@@ -127,11 +132,16 @@ fn converse(input: &[u8], bricks: usize, is_chosen: fn(usize, usize) -> bool) ->
     for key in 0..4 {
         world.run([Request::put(&table, key, value(key, 0))]);
         world.run([Request::get(&table, key), Request::remove(&table, key / 2)]);
-        world.run([Request::scan_page(
-            &table,
-            Cursor::START,
-            &Default::default(),
-        )]);
+        let options = ScanOptions::new().prefix(&[0]).page_records(2);
+        world.run([Request::scan_page(&table, Cursor::START, &options)]);
+        let put = |key| Write::put(&table, key, "v").expires(Duration::from_millis(key));
+        let check = Write::check(&table, KEYS, Condition::Absent);
+        world.run([Request::commit((key..key + 4).map(put).chain([check]))]);
+        world.run([
+            Request::update(&table, key, |_| Change::put("w")),
+            Request::read_atomic([(&table, key), (&table, key + 1)]),
+            Request::read(&table, key, Freshness::AtLeast(1)),
+        ]);
         world.run([Request::status(), Request::tables(), Request::open("t")]);
         world.run([Request::create(&format!("t{key}"), TableOptions::new())]);
     }
