@@ -134,13 +134,22 @@ pub fn checked_record(key: &[u8], value_bytes: usize) -> Result<usize, Error> {
         + within("value", value_bytes, "bytes", MAX_VALUE_BYTES)?)
 }
 
+/// Its records are checked as they start, since each fails by itself.
 fn checked_batch<'a>(
     records: impl ExactSizeIterator<Item = (&'a Key, usize)>,
-    (what, limit): (&str, usize),
 ) -> Result<usize, Error> {
-    let keys = within(what, records.len(), "keys", MAX_BATCH_KEYS)?;
+    let keys = within("batch", records.len(), "keys", MAX_BATCH_KEYS)?;
+    let each = records.map(|(key, value_bytes)| key.len() + value_bytes);
+    Ok(each.sum::<usize>() + keys * BYTES_PER_KEY)
+}
+
+fn checked_transaction<'a>(
+    records: impl ExactSizeIterator<Item = (&'a Key, usize)>,
+) -> Result<usize, Error> {
+    let keys = within("transaction", records.len(), "keys", MAX_BATCH_KEYS)?;
     let each = records.map(|(key, value_bytes)| checked_record(key, value_bytes));
-    Ok(within(what, each.sum::<Result<_, _>>()?, "bytes", limit)? + keys * BYTES_PER_KEY)
+    let bytes = each.sum::<Result<_, _>>()?;
+    Ok(within("transaction", bytes, "bytes", MAX_TRANSACTION_BYTES)? + keys * BYTES_PER_KEY)
 }
 
 impl Job {
@@ -158,8 +167,6 @@ impl Job {
     /// What it counts for among the bytes in flight, if it is within the limits.
     #[inline]
     pub fn checked_bytes(&self) -> Result<usize, Error> {
-        const BATCH: (&str, usize) = ("batch", usize::MAX);
-        const TRANSACTION: (&str, usize) = ("transaction", MAX_TRANSACTION_BYTES);
         fn written(write: &Write) -> (&Key, usize) {
             (&write.key, write.effect.value_bytes())
         }
@@ -171,15 +178,13 @@ impl Job {
                 checked_record(key, 0)
             }
             Self::Scan(it) => checked_record(it.options.prefix.as_deref().unwrap_or_default(), 0),
-            Self::Commit(commit) => checked_batch(commit.writes.iter().map(written), TRANSACTION),
-            Self::PutMany(writes) => checked_batch(writes.iter().map(written), BATCH),
-            Self::GetMany(keys) => checked_batch(keys.iter().map(|it| (&it.1, 0)), BATCH),
+            Self::Commit(commit) => checked_transaction(commit.writes.iter().map(written)),
+            Self::PutMany(writes) => checked_batch(writes.iter().map(written)),
+            Self::GetMany(keys) => checked_batch(keys.iter().map(|it| (&it.1, 0))),
             Self::ReadAtomic(keys) | Self::UpdateAtomic(keys, _) => {
-                checked_batch(keys.iter().map(|it| (&it.1, 0)), TRANSACTION)
+                checked_transaction(keys.iter().map(|it| (&it.1, 0)))
             }
-            Self::Validate(keys, _) => {
-                checked_batch(keys.iter().map(|it| (&it.0.1, 0)), TRANSACTION)
-            }
+            Self::Validate(keys, _) => checked_transaction(keys.iter().map(|it| (&it.0.1, 0))),
             Self::Admin(_) => Ok(0),
         }
     }

@@ -17,15 +17,31 @@ use crate::table::TableRef;
 use crate::write::Effect;
 use crate::{Error, Reading, Response, Stamp, Write};
 
+/// Runs those of `jobs` that are within the limits, and gives an outcome for every one.
+async fn each_by_itself(
+    port: Port,
+    jobs: impl Iterator<Item = Job>,
+) -> impl Iterator<Item = Outcome> {
+    let (mut fit, mut checks) = (Vec::new(), Vec::new());
+    for job in jobs {
+        checks.push(job.checked_bytes().map(|_| fit.push(job)));
+    }
+    let mut outcomes = port.all(fit).await;
+    let outcome = move |check: Result<(), Error>| {
+        check.and_then(|()| outcomes.next().expect("every job has an outcome"))
+    };
+    checks.into_iter().map(outcome)
+}
+
 pub async fn get_many(port: Port, targets: Vec<Target>) -> Outcome {
-    let outcomes = port.all(targets.into_iter().map(Job::Get).collect()).await;
+    let outcomes = each_by_itself(port, targets.into_iter().map(Job::Get)).await;
     Ok(Response::Records(
         outcomes.map(|it| it.map(payload!(Record))).collect(),
     ))
 }
 
 pub async fn put_many(port: Port, writes: Vec<Write>) -> Outcome {
-    let outcomes = port.all(writes.into_iter().map(Job::write).collect()).await;
+    let outcomes = each_by_itself(port, writes.into_iter().map(Job::write)).await;
     Ok(Response::Writes(
         outcomes.map(|it| it.map(payload!(Written))).collect(),
     ))
