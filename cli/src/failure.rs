@@ -13,7 +13,8 @@ use crate::output::note;
 pub enum Exit {
     /// The reader of the output has seen enough.
     PipeClosed = 0,
-    NotFound = 1,
+    /// The key is absent, or does not meet the condition.
+    NotMet = 1,
     BadInput = 2,
     /// Nothing was changed.
     Failed = 3,
@@ -62,6 +63,7 @@ impl From<Error> for Failure {
             | Error::NoSuchTable(_)
             | Error::TableExists(_)
             | Error::TableDestroyed => Exit::BadInput,
+            Error::ConditionNotMet { .. } => Exit::NotMet,
             Error::OutcomeUnknown(_) => Exit::Unknown,
             _ => Exit::Failed,
         };

@@ -20,8 +20,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-const EXIT_CODES: &str = "Exit codes: 0 done; 1 key not found; 2 wrong usage or bad input; \
-                          3 failed, nothing changed; 4 outcome unknown.";
+const EXIT_CODES: &str = "Exit codes: 0 done; 1 key not found or condition not met; \
+                          2 wrong usage or bad input; 3 failed, nothing changed; 4 outcome unknown.";
 
 /// Ninja DDS: a linearizable, durable, self-healing cluster hash table. Start with `dds up`.
 #[derive(Parser)]

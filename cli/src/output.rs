@@ -27,16 +27,35 @@ pub fn note(line: impl AsRef<str>) {
     let _ = io::stderr().write_all((escape(line.as_ref()) + "\n").as_bytes());
 }
 
-/// Spells out the characters with which text could drive a terminal or reorder a line.
+/// Whether text could drive a terminal or reorder a line with this character.
+pub fn is_unsafe(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Spells out the characters that are [unsafe](is_unsafe).
 pub fn escape(text: &str) -> String {
     let mut plain = String::with_capacity(text.len());
     for c in text.chars() {
-        match c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+        match is_unsafe(c) {
             true => plain.extend(c.escape_default()),
             false => plain.push(c),
         }
     }
     plain
+}
+
+/// Like [`escape`] for any bytes. Backslashes are doubled, so no two inputs look the same.
+pub fn write_escaped(out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
+    for chunk in bytes.utf8_chunks() {
+        let needs_escape = |c| c == '\\' || is_unsafe(c);
+        for piece in chunk.valid().split_inclusive(needs_escape) {
+            let plain = piece.strip_suffix(needs_escape).unwrap_or(piece);
+            out.write_all(plain.as_bytes())?;
+            write!(out, "{}", piece[plain.len()..].escape_default())?;
+        }
+        write!(out, "{}", chunk.invalid().escape_ascii())?;
+    }
+    Ok(())
 }
 
 /// Lays out rows under a header, in aligned columns.
@@ -69,4 +88,7 @@ pub fn progress_bar(length: u64, template: &str) -> ProgressBar {
 #[test]
 fn control_characters_are_spelt_out() {
     assert_eq!(escape("Zoë\x1b[2J\n\u{202e}"), r"Zoë\u{1b}[2J\n\u{202e}");
+    let mut line = Vec::new();
+    write_escaped(&mut line, b"Zo\xc3\xab \"\t\\t\xff\xc2\x9b.").unwrap();
+    assert_eq!(line, r#"Zoë "\t\\t\xff\u{9b}."#.as_bytes());
 }

@@ -32,6 +32,29 @@ pub fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     (duration.filter(|it| *it <= LONGEST)).ok_or("expected seconds such as 30 or 0.5, up to a year")
 }
 
+/// Reads `90` or `90s`, `500ms`, `10m`, `1.5h` or `7d`.
+pub fn parse_lifetime(text: &str) -> Result<Duration, &'static str> {
+    const EXPECTED: &str = "expected seconds, or a time such as 500ms, 30s, 10m, 2h or 7d";
+    let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    // Case counts, since M could as well mean months.
+    let unit_seconds = match &text[number.len()..] {
+        "ms" => 0.001,
+        "" | "s" => 1.0,
+        "m" => 60.0,
+        "h" => 3600.0,
+        "d" => 86_400.0,
+        _ => return Err(EXPECTED),
+    };
+    let number: f64 = number.trim().parse().map_err(|_| EXPECTED)?;
+    let lifetime = Duration::try_from_secs_f64(number * unit_seconds).ok();
+    (lifetime.filter(|it| !it.is_zero() && *it <= 100 * LONGEST))
+        .ok_or("a lifetime must be above 0, and at most 100 years")
+}
+
+pub fn parse_version(text: &str) -> Result<u64, &'static str> {
+    (text.parse()).map_err(|_| "expected a version: the digits that --json prints, without quotes")
+}
+
 /// `1234567` as `1,234,567`.
 pub fn number(count: u64) -> String {
     indicatif::HumanCount(count).to_string()
@@ -54,6 +77,16 @@ mod tests {
         }
         for text in ["", "M", "-1", "1.5", "nan", "1X", "4G", "1e99"] {
             assert!(parse_size::<u32>(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn lifetimes_take_a_unit() {
+        for text in ["5400", "5400s", "5400000ms", "90m", "1.5 h", "0.0625d"] {
+            assert_eq!(parse_lifetime(text), Ok(Duration::from_mins(90)), "{text}");
+        }
+        for text in ["", "s", "0", "-1s", "nan", "inf", "1M", "1h30m", "40000d"] {
+            assert!(parse_lifetime(text).is_err(), "{text}");
         }
     }
 

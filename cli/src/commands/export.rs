@@ -4,7 +4,7 @@ use std::io::{self, BufWriter, Write};
 
 use crate::cluster::Cluster;
 use crate::failure::{Exit, Failure, Outcome};
-use crate::files::write_record;
+use crate::files::Entry;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,7 +18,12 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     for entry in client.scan(&table) {
         let (key, record) = entry
             .map_err(|error| Exit::Failed.because(format!("the export is incomplete: {error}")))?;
-        write_record(&mut out, &key, &record.value).map_err(Failure::of_output)?;
+        // An import gives each record a new version.
+        let entry = Entry {
+            version: None,
+            ..Entry::of(&key, &record)
+        };
+        entry.write(&mut out).map_err(Failure::of_output)?;
     }
     out.flush().map_err(Failure::of_output)
 }

@@ -6,8 +6,9 @@ use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
-use ddslib::{Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Queue, Request, Table};
+use ddslib::{Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Queue, Request, Table, Write};
 use indicatif::ProgressBar;
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -65,6 +66,10 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     }
     rows.notes().for_each(note);
     note(pipeline.summary()?);
+    if pipeline.expired > 0 {
+        let rows = counted(pipeline.expired, "row");
+        note(format!("{rows} had expired already, and left no record."));
+    }
     match bad_rows {
         0 => Ok(()),
         _ => Err(Exit::BadInput.because(format!(
@@ -104,6 +109,8 @@ struct Pipeline {
     /// Hashes, so that long keys cost no more than short ones.
     keys: HashSet<u128>,
     stored: u64,
+    /// Such rows are put all the same, to replace what their keys held.
+    expired: u64,
     /// The earliest line whose put failed, and why.
     failure: Option<(u64, Error)>,
     any_unknown: bool,
@@ -118,6 +125,7 @@ impl Pipeline {
             bytes_in_flight: 0,
             keys: HashSet::new(),
             stored: 0,
+            expired: 0,
             failure: None,
             any_unknown: false,
         }
@@ -126,12 +134,13 @@ impl Pipeline {
     /// Starts the row's put, and returns once there is room for another.
     fn push(&mut self, row: &Row) {
         let bytes = row.key.len() + row.value.len();
-        let put = Request::put(&self.table, row.key.as_slice(), &row.value);
-        match self.queue.submit(put) {
+        let put = Write::put(&self.table, row.key.as_slice(), &row.value).expires(row.expires);
+        match self.queue.submit(Request::write(put)) {
             Ok(id) => self.in_flight.insert(id.0, (row.line, bytes)),
             Err(error) => return self.fail(row.line, error),
         };
         self.bytes_in_flight += bytes;
+        self.expired += u64::from(row.expires.is_some_and(|it| it <= SystemTime::now()));
         self.keys.insert(xxh3_128(&row.key));
         while self.in_flight.len() >= ROWS_IN_FLIGHT || self.bytes_in_flight >= BYTES_IN_FLIGHT {
             self.collect_one();

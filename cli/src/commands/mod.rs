@@ -1,4 +1,4 @@
-//! The commands. Each module has its flags as `Args` and its work as `run`.
+//! The commands. Each has a module with its flags as `Args` and its work as `run`.
 
 mod bench;
 mod brick;
@@ -9,8 +9,10 @@ mod get;
 mod import;
 mod put;
 mod remove;
+mod scan;
 mod status;
 mod tables;
+mod target;
 mod up;
 
 use crate::cluster::Cluster;
@@ -34,6 +36,8 @@ pub enum Command {
     Get(get::Args),
     /// Remove a key
     Remove(remove::Args),
+    /// List a table's records, or some of them
+    Scan(scan::Args),
     /// Store the rows of a CSV, TSV or JSON Lines file
     Import(import::Args),
     /// Print a table as JSON Lines
@@ -55,6 +59,7 @@ impl Command {
             Self::Put(args) => put::run(args, cluster),
             Self::Get(args) => get::run(args, cluster),
             Self::Remove(args) => remove::run(args, cluster),
+            Self::Scan(args) => scan::run(args, cluster),
             Self::Import(args) => import::run(args, cluster),
             Self::Export(args) => export::run(args, cluster),
             Self::Status(args) => status::run(args, cluster),

@@ -3,12 +3,14 @@
 use std::ffi::OsString;
 use std::io::{self, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::time::Duration;
 
-use ddslib::MAX_VALUE_BYTES;
+use ddslib::{Condition, Expiry, MAX_VALUE_BYTES, Write};
 
-use super::get::Target;
+use super::target::{Target, print_written};
 use crate::cluster::Cluster;
 use crate::failure::{Exit, Outcome};
+use crate::units::{parse_lifetime, parse_version};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -17,6 +19,36 @@ pub struct Args {
     /// The value, or - to read it from standard input
     #[arg(allow_hyphen_values = true)]
     value: OsString,
+    #[command(flatten)]
+    only_if: OnlyIf,
+    /// Let the record expire after this long, such as 90, 500ms, 30s, 10m, 2h or 7d
+    #[arg(long, value_name = "DURATION", value_parser = parse_lifetime)]
+    ttl: Option<Duration>,
+    /// Print the new version as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+#[group(multiple = false)]
+struct OnlyIf {
+    /// Only if the key is absent
+    #[arg(long)]
+    if_absent: bool,
+    /// Only if the key is present
+    #[arg(long)]
+    if_present: bool,
+    /// Only if the key has this version
+    #[arg(long, value_name = "VERSION", value_parser = parse_version)]
+    if_version: Option<u64>,
+}
+
+impl OnlyIf {
+    fn condition(&self) -> Option<Condition> {
+        (self.if_version.map(Condition::Version))
+            .or(self.if_absent.then_some(Condition::Absent))
+            .or(self.if_present.then_some(Condition::Present))
+    }
 }
 
 pub fn run(args: Args, cluster: &Cluster) -> Outcome {
@@ -25,8 +57,13 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
         b"-" => read_value()?,
         _ => args.value.into_vec(),
     };
-    client.put(&table, args.target.key(), value).wait()?;
-    Ok(())
+    let expiry = args.ttl.map_or(Expiry::Never, Expiry::After);
+    let put = Write::put(&table, args.target.key(), value).expires(expiry);
+    let written = args.target.write(&client, put, args.only_if.condition())?;
+    match args.json {
+        true => print_written(written),
+        false => Ok(()),
+    }
 }
 
 fn read_value() -> Outcome<Vec<u8>> {

@@ -34,6 +34,7 @@ pub fn row(line: &Line, field: &str) -> Result<Row, BadInput> {
         line: line.number,
         key: key.into_owned().into_bytes(),
         value: text.into(),
+        expires: None,
     })
 }
 

@@ -20,9 +20,10 @@ mod tests;
 
 use std::io::Read;
 use std::path::Path;
+use std::time::SystemTime;
 
 pub use error::BadInput;
-pub use export::write_record;
+pub use export::Entry;
 pub use options::ReadOptions;
 
 use lines::Lines;
@@ -43,6 +44,8 @@ pub struct Row {
     pub key: Vec<u8>,
     /// The value to store.
     pub value: Vec<u8>,
+    /// When the record expires. Only an export can say.
+    pub expires: Option<SystemTime>,
 }
 
 /// The largest key and value that a row may have.

@@ -136,6 +136,7 @@ impl Table {
             line: record.first_line,
             key: key.into(),
             value: self.object()?,
+            expires: None,
         })
     }
 

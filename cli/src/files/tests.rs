@@ -1,6 +1,7 @@
 //! Whole files in, rows and messages out.
 
 use std::io::{self, Read};
+use std::time::{Duration, UNIX_EPOCH};
 
 use clap::Parser;
 
@@ -292,13 +293,19 @@ fn exports_read_back_exactly() {
         (b"\xFE", b""),
         (
             "\u{FEFF}k\0".as_bytes(),
-            "\u{FEFF}\r\n\u{2028}\"\\".as_bytes(),
+            "\u{FEFF}\r\n\u{2028}\u{9b}\x7f\"\\".as_bytes(),
         ),
         (&controls[..LIMITS.key_bytes], &controls),
     ];
     let mut file = Vec::new();
     for (key, value) in records {
-        write_record(&mut file, key, value).unwrap();
+        let entry = Entry {
+            key,
+            value: Some(value),
+            version: None,
+            expires: None,
+        };
+        entry.write(&mut file).unwrap();
     }
     assert!(file.starts_with(b"{\"key\": \"\", \"value_base64\": \"/wA=\"}\n"));
     let rows = read_rows(&file[..], None, &options(""), LIMITS).unwrap();
@@ -309,6 +316,31 @@ fn exports_read_back_exactly() {
             .eq(records)
     );
     assert_like(read("", ""), &[]);
+}
+
+#[test]
+fn an_export_carries_expiry_times() {
+    let expires = Some(UNIX_EPOCH + Duration::from_millis(1_800_000_000_123));
+    let entry = Entry {
+        key: b"k",
+        value: Some("\u{9b}".as_bytes()),
+        version: None,
+        expires,
+    };
+    let mut file = Vec::new();
+    entry.write(&mut file).unwrap();
+    let line = r#"{"key": "k", "value": "\u009b", "expires_unix_ms": 1800000000123}"#;
+    assert_eq!(file, format!("{line}\n").as_bytes());
+    file.extend(br#"{"expires_unix_ms": null, "key": "k", "value": ""}"#);
+    let rows = read_rows(&file[..], None, &options(""), LIMITS).unwrap();
+    assert!(rows.map(|row| row.unwrap().expires).eq([expires, None]));
+
+    for time in ["-1", "1.5", "1e30", "\"2030-01-01\"", "true"] {
+        let result = read(line.replace("1800000000123", time), "");
+        assert_like(result, &["line 1: the field*milliseconds since 1970"]);
+    }
+    let twice = line.replace('}', r#", "expires_unix_ms": 1}"#);
+    assert_like(read(twice, ""), &["line 1: expected one"]);
 }
 
 #[test]
