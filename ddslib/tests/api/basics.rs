@@ -1,4 +1,4 @@
-//! The public API against a real cluster inside the test's process.
+//! Tables, plain reads and writes, and connecting.
 
 use std::collections::BTreeMap;
 
@@ -26,14 +26,8 @@ fn versions_grow_across_removal() {
     let version = || client.get(&table, "k").wait().unwrap().unwrap().version;
     client.put(&table, "k", "one").wait().unwrap();
     let first = version();
-    assert_eq!(
-        client.remove(&table, "k").wait().map(|it| it.was_present),
-        Ok(true)
-    );
-    assert_eq!(
-        client.remove(&table, "k").wait().map(|it| it.was_present),
-        Ok(false)
-    );
+    assert!(client.remove(&table, "k").wait().unwrap().was_present);
+    assert!(!client.remove(&table, "k").wait().unwrap().was_present);
     assert_eq!(value(&client, &table, "k"), None);
     client.put(&table, "k", "two").wait().unwrap();
     assert!(version() > first);
@@ -83,11 +77,10 @@ fn writes_to_one_key_keep_their_order() {
     }
     queue.submit(Request::put(&table, "k", "last")).unwrap();
     while let Some(completion) = queue.wait() {
-        match (completion.id.0 % 3, completion.result.unwrap()) {
-            (0, Response::Written(_)) => {}
-            (step, Response::Written(it)) if it.was_present == (step == 1) => {}
-            other => panic!("{other:?}"),
-        }
+        let Ok(Response::Written(written)) = completion.result else {
+            panic!("{completion:?}");
+        };
+        assert_eq!(written.was_present, completion.id.0 % 3 == 1);
     }
     assert_eq!(value(&client, &table, "k"), Some(b"last".to_vec()));
 }
