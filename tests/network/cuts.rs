@@ -103,6 +103,28 @@ fn a_leader_in_the_minority_acknowledges_nothing_and_serves_nothing_stale() {
 }
 
 #[test]
+fn a_brick_that_is_cut_off_serves_its_old_copy_to_a_new_client_who_accepts_that() {
+    let site = Site::new();
+    let [leader, second, third] = site.roles;
+    let on_host = |host: usize, line: &str| {
+        let mut command = dds(&format!("{line} --cluster {}", address(host)));
+        site.network.hosts[host].enter(|| Process::run(&mut command))
+    };
+    on_host(third, "put t probe old").succeeds();
+    for other in [leader, second] {
+        site.network.cut(third, other);
+        site.network.cut(other, third);
+    }
+    wait_until("the majority writes", || {
+        on_host(leader, "put t probe new").code == Some(0)
+    });
+    let stale = on_host(third, "get t probe --stale").exits(0, "may be stale");
+    assert_eq!(stale.text(), "old");
+    on_host(third, "get t probe --timeout 2").exits(3, "");
+    site.heal_and_check();
+}
+
+#[test]
 fn the_others_go_on_when_the_leader_can_send_but_not_hear() {
     let site = Site::new();
     let [leader, second, third] = site.roles;

@@ -35,7 +35,7 @@ fn a_full_disk_stops_only_puts_and_only_until_space_is_freed() {
     assert_eq!(error, Error::DiskFull);
 
     for (removed, signal) in [(0, Signal::KILL), (1, Signal::TERM)] {
-        assert_eq!(client.remove(&table, removed).wait(), Ok(true));
+        assert!(client.remove(&table, removed).wait().unwrap().was_present);
         brick.signal(signal);
         brick.wait();
         brick = start();

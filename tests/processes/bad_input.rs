@@ -7,13 +7,14 @@ use ddslib::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
 use crate::harness::{Cluster, PATIENCE, Ports, Process, dds};
 
-const TABLE_COMMANDS: [&str; 7] = [
+const TABLE_COMMANDS: [&str; 8] = [
     "put t k v",
     "get t k",
     "remove t k",
     "destroy t --yes",
     "import t -",
     "export t",
+    "scan t",
     "bench t --op put",
 ];
 
@@ -22,6 +23,18 @@ fn wrong_usage_exits_2() {
     for (line, words) in [
         ("", "Usage"),
         ("put t k", "<VALUE>"),
+        (
+            "put t k v --if-absent --if-version 1",
+            "cannot be used with",
+        ),
+        ("put t k v --ttl 0", "above 0"),
+        ("put t k v --ttl soon", "30s"),
+        ("remove t k --if-version null", "expected a version"),
+        ("get t k --stale --at-least 1", "cannot be used with"),
+        ("scan t --limit 0", "--limit"),
+        ("scan t --share 0/4", "from 1 to N"),
+        ("scan t --cursor here", "not a scan's cursor"),
+        ("scan t --cursor 0-1 --share 1/2", "cannot be used with"),
         ("create t --durability maybe", "buffered"),
         ("tables --timeout 0", "above 0"),
         ("status --wait 50 --cluster nowhere", "HOST:PORT"),

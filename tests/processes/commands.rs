@@ -135,7 +135,7 @@ fn a_closed_pipe_is_quiet_and_a_full_disk_is_not() {
     let cluster = Cluster::start(1);
     cluster.run("create t").succeeds();
     cluster.run("put t k v").succeeds();
-    for line in ["get t k", "export t", "tables", "status --json"] {
+    for line in ["get t k", "scan t", "export t", "tables", "status --json"] {
         let (_, closed) = std::io::pipe().unwrap();
         let process = Process::start_with(&mut cluster.command(line), |it| it.stdout(closed));
         assert_eq!(process.finish().succeeds().stderr, "");

@@ -4,8 +4,12 @@
 mod bad_input;
 mod brick;
 mod commands;
+mod conditions;
+mod expiry;
 mod faults;
 mod harness;
 mod import_export;
+mod scans;
 mod storage;
+mod transactions;
 mod up;

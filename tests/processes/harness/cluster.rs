@@ -4,6 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
+use ddslib::{Client, Config};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -119,6 +120,11 @@ impl Cluster {
     pub fn addresses(&self) -> String {
         let addresses: Vec<_> = (0..self.bricks.len()).map(|it| self.address(it)).collect();
         addresses.join(",")
+    }
+
+    /// A new client that outwaits any fault.
+    pub fn client(&self) -> Client {
+        Client::connect(Config::new(&self.addresses()).deadline(PATIENCE / 2)).unwrap()
     }
 
     /// The number of the brick at an address from `status --json`.

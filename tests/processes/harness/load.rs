@@ -136,14 +136,8 @@ impl Caller {
             let put = self.client.put(&self.table, &*key, value.to_le_bytes());
             Action::Put(value, self.outcome(put.wait().map(drop)))
         } else {
-            Action::Remove(
-                self.outcome(
-                    self.client
-                        .remove(&self.table, &*key)
-                        .wait()
-                        .map(|it| it.was_present),
-                ),
-            )
+            let removed = self.client.remove(&self.table, &*key).wait();
+            Action::Remove(self.outcome(removed.map(|it| it.was_present)))
         };
         self.history.record(key, invoked, self.now(), action);
         self.errors.len() == errors

@@ -1,6 +1,8 @@
 //! Real `dds` processes for tests. Dropping a value ends its processes and removes its files.
 
 mod cluster;
+mod crew;
+mod double;
 mod load;
 mod ports;
 mod process;
@@ -9,6 +11,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
+pub use crew::Crew;
+pub use double::{client_if_double, start_double};
 pub use load::Load;
 pub use ports::Ports;
 pub use process::{Output, Process, dds};
