@@ -7,6 +7,7 @@
 pub mod callers;
 pub mod cluster;
 pub mod load;
+pub mod zipf;
 
 /// Why a benchmark could not be run to its end.
 pub type Failure = Box<dyn std::error::Error + Send + Sync>;

@@ -7,6 +7,7 @@ mod footprint;
 mod pauses;
 mod saturation;
 mod throughput;
+mod transactions;
 
 use dds_bench::cluster::Cluster;
 use dds_bench::{Failure, load};
@@ -30,8 +31,9 @@ impl Scale {
 
 type Suite = fn(Scale) -> Result<(), Failure>;
 
-const SUITES: [(&str, Suite); 5] = [
+const SUITES: [(&str, Suite); 6] = [
     ("throughput", throughput::run),
+    ("transactions", transactions::run),
     ("footprint", footprint::run),
     ("pauses", pauses::run),
     ("recovery", pauses::recovery),
@@ -77,6 +79,11 @@ fn clean_load(
 
 fn main() -> Result<(), Failure> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
+    if let [role, bricks, millis] = &arguments[..]
+        && role == transactions::INCREMENTER
+    {
+        return transactions::increment(bricks, millis);
+    }
     let is_quick = arguments.iter().any(|argument| argument == "--quick");
     let mut names: Vec<_> = arguments.iter().map(String::as_str).collect();
     names.retain(|name| !["--quick", "--bench"].contains(name));
