@@ -31,6 +31,7 @@ fn wrong_usage_exits_2() {
         ("put t k v --ttl soon", "30s"),
         ("remove t k --if-version null", "expected a version"),
         ("get t k --stale --at-least 1", "cannot be used with"),
+        ("scan t --prefix --keys-only", "a value is required"),
         ("scan t --limit 0", "--limit"),
         ("scan t --share 0/4", "from 1 to N"),
         ("scan t --cursor here", "not a scan's cursor"),

@@ -16,7 +16,7 @@ pub struct Args {
     /// The table
     table: String,
     /// Only the keys that begin with these bytes
-    #[arg(long, value_name = "BYTES", allow_hyphen_values = true)]
+    #[arg(long, value_name = "BYTES")]
     prefix: Option<OsString>,
     /// Leave out the values
     #[arg(long)]

@@ -118,7 +118,9 @@ fn parse(line: &Line) -> Result<Row, String> {
 }
 
 fn from_unix_millis(json: &str) -> Result<Option<SystemTime>, String> {
-    let millis: Option<u64> = serde_json::from_str(json).map_err(|_| {
+    // Tools that an export passes through may quote a large number, or give it a point.
+    let digits = json.trim_matches('"').trim_end_matches(".0");
+    let millis: Option<u64> = serde_json::from_str(digits).map_err(|_| {
         format!(
             "the field \"{EXPIRY}\" is {}, not a whole number of milliseconds since 1970",
             show(json)

@@ -335,6 +335,11 @@ fn an_export_carries_expiry_times() {
     let rows = read_rows(&file[..], None, &options(""), LIMITS).unwrap();
     assert!(rows.map(|row| row.unwrap().expires).eq([expires, None]));
 
+    for time in ["1800000000123.0", "\"1800000000123\""] {
+        let file = line.replace("1800000000123", time);
+        let mut rows = read_rows(file.as_bytes(), None, &options(""), LIMITS).unwrap();
+        assert_eq!(rows.next().unwrap().unwrap().expires, expires);
+    }
     for time in ["-1", "1.5", "1e30", "\"2030-01-01\"", "true"] {
         let result = read(line.replace("1800000000123", time), "");
         assert_like(result, &["line 1: the field*milliseconds since 1970"]);
