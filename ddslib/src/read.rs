@@ -28,7 +28,8 @@ pub enum Freshness {
     #[default]
     Linearizable,
     /// It sees the write that gave the key this version, or a later one. A replica that has the key
-    /// at such a version answers by itself; otherwise the read is linearizable.
+    /// at such a version answers by itself; otherwise the read is linearizable. A version above the
+    /// latest of a present key is [`Error::Invalid`](crate::Error::Invalid).
     AtLeast(u64),
     /// Any replica's copy, however old. It works on a brick that is cut off from all others.
     Any,
