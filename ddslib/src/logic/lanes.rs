@@ -4,6 +4,7 @@
 //! transaction queues in the lane of every key that it changes. All lanes are in the order of
 //! submission, so no cycle can form.
 
+use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 use std::time::Duration;
 
@@ -60,6 +61,8 @@ struct Turn {
 pub struct Lanes {
     turns: Slab<Turn>,
     newest: IdMap<Lane, usize>,
+    /// Turns that have come. Until they begin, more steps can join them.
+    due: VecDeque<usize>,
 }
 
 /// Whether a step needs no knowledge of the key, and leaves no doubt whether it is present.
@@ -72,15 +75,9 @@ fn is_blind(step: &Step, now: WallMillis) -> bool {
 }
 
 impl Lanes {
-    /// Queues a step. Gives its turn if that has come already.
+    /// Queues a step.
     #[inline]
-    pub fn push_step(
-        &mut self,
-        ticket: Ticket,
-        target: Target,
-        step: Step,
-        deadline: Moment,
-    ) -> Option<usize> {
+    pub fn push_step(&mut self, ticket: Ticket, target: Target, step: Step, deadline: Moment) {
         let lane = lane_of(target.0, &target.1);
         if let Some(last) = self.newest.get(&lane).map(|&slot| &mut self.turns[slot])
             && let Some(Work::Steps((_, key), steps)) = &mut last.work
@@ -89,7 +86,7 @@ impl Lanes {
             && deadline - last.deadline <= MERGE_WINDOW
         {
             steps.push((ticket, step));
-            return None;
+            return;
         }
         self.push(
             smallvec![lane],
@@ -98,19 +95,19 @@ impl Lanes {
         )
     }
 
-    /// Queues a job that changes keys in `lanes`. Gives its turn if that has come already.
+    /// Queues a job that changes keys in `lanes`.
     pub fn push_job(
         &mut self,
         ticket: Ticket,
         lanes: SmallVec<[Lane; 1]>,
         job: Job,
         deadline: Moment,
-    ) -> Option<usize> {
+    ) {
         self.push(lanes, Work::Other(ticket, Box::new(job)), deadline)
     }
 
     #[inline]
-    fn push(&mut self, lanes: SmallVec<[Lane; 1]>, work: Work, deadline: Moment) -> Option<usize> {
+    fn push(&mut self, lanes: SmallVec<[Lane; 1]>, work: Work, deadline: Moment) {
         let (slot, mut behind) = (self.turns.vacant_key(), 0);
         for &lane in &lanes {
             if let Some(ahead) = self.newest.insert(lane, slot).filter(|&it| it != slot) {
@@ -126,12 +123,13 @@ impl Lanes {
             work: Some(work),
             tickets: SmallVec::new(),
         });
-        (behind == 0).then_some(slot)
+        self.due.extend((behind == 0).then_some(slot));
     }
 
-    /// Begins a turn that has come. Gives what is to be done for it, and by when.
+    /// Begins a turn that has come. Gives its slot, what is to be done for it, and by when.
     #[inline]
-    pub fn begin(&mut self, slot: usize, now: WallMillis) -> (Duty, Moment) {
+    pub fn begin_next(&mut self, now: WallMillis) -> Option<(usize, Duty, Moment)> {
+        let slot = self.due.pop_front()?;
         let turn = &mut self.turns[slot];
         let duty = match turn.work.take().expect("a turn comes once") {
             Work::Other(ticket, job) => {
@@ -160,20 +158,15 @@ impl Lanes {
             }
             Work::Steps(target, steps) => Duty::Update(target, steps.into_vec()),
         };
-        (duty, turn.deadline)
+        Some((slot, duty, turn.deadline))
     }
 
-    /// Ends a turn. Gives those that have now come.
+    /// Ends a turn, and gives its outcome to all that it stood for.
     #[inline]
-    pub fn end(
-        &mut self,
-        slot: usize,
-        mut outcome: Outcome,
-        outbox: &mut Outbox,
-    ) -> SmallVec<[usize; 2]> {
+    pub fn end(&mut self, slot: usize, mut outcome: Outcome, outbox: &mut Outbox) {
         let Turn {
             lanes,
-            mut followers,
+            followers,
             mut tickets,
             ..
         } = self.turns.remove(slot);
@@ -199,10 +192,10 @@ impl Lanes {
                 newest.remove();
             }
         }
-        followers.retain(|&mut follower| {
-            self.turns[follower].behind -= 1;
-            self.turns[follower].behind == 0
-        });
-        followers
+        for follower in followers {
+            let behind = &mut self.turns[follower].behind;
+            *behind -= 1;
+            self.due.extend((*behind == 0).then_some(follower));
+        }
     }
 }

@@ -123,7 +123,7 @@ impl Logic {
             }
         }
         self.submitted = submitted;
-        self.hand_on_outcomes();
+        self.advance();
     }
 
     /// Starts a caller's job, or lets it wait behind earlier ones that change its keys.
@@ -137,9 +137,7 @@ impl Logic {
             Job::UpdateAtomic(keys, _) => keys.iter().map(|it| lane_of(it.0, &it.1)).collect(),
             _ => return self.start(ticket, job, deadline),
         };
-        if let Some(turn) = self.lanes.push_job(ticket, lanes, job, deadline) {
-            self.begin_turn(turn);
-        }
+        self.lanes.push_job(ticket, lanes, job, deadline);
     }
 
     #[inline]
@@ -159,8 +157,7 @@ impl Logic {
             Job::Read((table, key), lookup) => (table, Subject::Key(key, lookup)),
             Job::Scan(listing) => (listing.table, Subject::Page(listing)),
             Job::Step(target, step) => {
-                let turn = self.lanes.push_step(ticket, target, step, deadline);
-                return turn.into_iter().for_each(|turn| self.begin_turn(turn));
+                return self.lanes.push_step(ticket, target, step, deadline);
             }
             Job::Commit(commit) => {
                 return self
@@ -194,8 +191,7 @@ impl Logic {
     }
 
     #[inline]
-    fn begin_turn(&mut self, turn: usize) {
-        let (duty, deadline) = self.lanes.begin(turn, self.cluster.wall_millis());
+    fn begin_turn(&mut self, turn: usize, duty: Duty, deadline: Moment) {
         let ticket = Ticket::Inner(Waiter::Turn(turn));
         match duty {
             Duty::Write(commit) => (self.writes).start(
@@ -248,20 +244,22 @@ impl Logic {
         });
     }
 
-    /// Lets the tasks and turns go on whose jobs have ended.
-    fn hand_on_outcomes(&mut self) {
-        while let Some((waiter, outcome)) = self.outbox.pop_inner() {
-            match waiter {
-                Waiter::Task { slot, index } => {
+    /// Lets the tasks go on whose jobs have ended, and the turns begin that have come.
+    fn advance(&mut self) {
+        loop {
+            match self.outbox.pop_inner() {
+                Some((Waiter::Task { slot, index }, outcome)) => {
                     if self.tasks.deliver(slot, index, outcome) {
                         self.run_task(slot);
                     }
                 }
-                Waiter::Turn(turn) => {
-                    for next in self.lanes.end(turn, outcome, &mut self.outbox) {
-                        self.begin_turn(next);
-                    }
+                Some((Waiter::Turn(turn), outcome)) => {
+                    self.lanes.end(turn, outcome, &mut self.outbox)
                 }
+                None => match self.lanes.begin_next(self.cluster.wall_millis()) {
+                    Some((turn, duty, deadline)) => self.begin_turn(turn, duty, deadline),
+                    None => return,
+                },
             }
         }
     }
@@ -286,7 +284,7 @@ impl Logic {
             self.writes.sweep(cluster, outbox);
             self.reads.sweep(cluster, outbox);
         }
-        self.hand_on_outcomes();
+        self.advance();
     }
 
     fn on_frame(&mut self, link: LinkId, frame: &Bytes) {
