@@ -55,7 +55,7 @@ pub enum Test {
 
 /// One member's word that a key is absent.
 ///
-/// Members drop tombstones at different times, so only this one can tell later that nothing was
+/// Members drop tombstones at different times, so only this one can always tell that nothing was
 /// written: it accepts no write at or below `version`, and all writes of the epoch pass through it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Absence {

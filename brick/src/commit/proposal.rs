@@ -179,7 +179,7 @@ impl<'p, 'a> Proposal<'p, 'a> {
                 };
                 let state = state.map(|place| place.version);
                 if let Some(test) = test {
-                    self.test(test, state, is_expired)
+                    self.test(test, state, is_expired, local)
                         .map_err(|why| why(number as u32))?;
                 }
                 plan.existed |= number == 0 && state.is_ok() && !is_expired;
@@ -209,6 +209,7 @@ impl<'p, 'a> Proposal<'p, 'a> {
         test: Test,
         state: Result<Version, Version>,
         is_expired: bool,
+        local: &Local,
     ) -> Result<(), fn(u32) -> Decline> {
         let (is_present, Ok(current) | Err(current)) = (state.is_ok() && !is_expired, state);
         let is_met = match test {
@@ -220,8 +221,16 @@ impl<'p, 'a> Proposal<'p, 'a> {
                 epoch,
                 seat,
             }) => {
-                let is_unwritten = epoch == self.replica.epoch
-                    && (seat != self.replica.seat || current <= version);
+                let table = local.store.tables.get(self.write.group.table);
+                let floor = table.map_or(version, |it| it.floor);
+                // The others may come to decide without that member, so they go by their tombstones
+                // too. Their floors say nothing of this key.
+                let excused = if seat == self.replica.seat {
+                    version
+                } else {
+                    version.max(floor)
+                };
+                let is_unwritten = epoch == self.replica.epoch && current <= excused;
                 return match !is_present && (is_unwritten || broken(Rule::AbsenceHasVersion)) {
                     true => Ok(()),
                     false => Err(Decline::Changed),
