@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use dds_maps::{
     Age, Key, MAX_BATCH_KEYS, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Position,
-    TableSpec, Version,
+    TableSpec, Version, WallMillis,
 };
 use dds_wire::change::Test;
 use dds_wire::message::Claim;
+use dds_wire::message::Stored;
 use smallvec::SmallVec;
 
 use crate::table::TableRef;
@@ -72,8 +73,42 @@ pub struct Listing {
     pub table: TableRef,
     pub cursor: Cursor,
     pub options: ScanOptions,
-    /// The page has been read before, this far, and its expired records removed.
-    pub reaped_through: Option<Position>,
+    pub reaped: Option<Reaped>,
+}
+
+/// A page has been read before, and its expired records removed.
+#[derive(Clone, Debug)]
+pub struct Reaped {
+    pub through: Position,
+    /// When it was first read.
+    since: WallMillis,
+    /// Of the records that were due, in order.
+    versions: Vec<Version>,
+}
+
+impl Listing {
+    /// Whether a record that is due must be removed before the page is given. Not one that has survived
+    /// that, which is alive by some clock. Nor one that has come due meanwhile, or a table in which
+    /// records keep expiring could never be scanned.
+    pub fn must_reap(&self, stored: &Stored<'_>) -> bool {
+        self.reaped.as_ref().is_none_or(|it| {
+            stored.expiry <= Some(it.since) && it.versions.binary_search(&stored.version).is_err()
+        })
+    }
+
+    pub fn note_reaping(&mut self, through: Position, mut versions: Vec<Version>, now: WallMillis) {
+        let mut since = now;
+        if let Some(earlier) = self.reaped.take() {
+            since = earlier.since;
+            versions.extend(earlier.versions);
+        }
+        versions.sort_unstable();
+        self.reaped = Some(Reaped {
+            through,
+            since,
+            versions,
+        });
+    }
 }
 
 #[derive(Clone, Debug)]

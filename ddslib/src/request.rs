@@ -108,7 +108,7 @@ impl Request {
             table: table.reference(),
             cursor,
             options: options.clone(),
-            reaped_through: None,
+            reaped: None,
         })))
     }
 

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use dds_maps::{Age, BrickId, Epoch, GroupRef, Key, KeyHash, Moment, Version};
+use dds_maps::{Age, BrickId, Epoch, GroupRef, Key, KeyHash, Moment, Version, WallMillis};
 use dds_wire::message::{
     self, Basis, Decline, Found, Get, GetOptions, Message, PageRecord, Scan, Stored, Tag,
 };
@@ -100,7 +100,7 @@ fn scan_of(listing: &Listing, tag: Tag, group: GroupRef) -> Scan<'_> {
         tag,
         group,
         from,
-        through: listing.reaped_through.unwrap_or(last),
+        through: listing.reaped.as_ref().map_or(last, |it| it.through),
         prefix: options.prefix.as_deref().unwrap_or_default(),
         omits_values: options.keys_only,
         records: options.page_records.unwrap_or(u32::MAX),
@@ -337,17 +337,25 @@ impl Reads {
             return None;
         }
         let (mut rest, mut records, mut due) = (page.records, Vec::new(), Vec::new());
+        let mut versions = Vec::new();
         while !rest.is_empty() {
             let Ok(PageRecord { key, stored }) = codec::take(&mut rest) else {
                 let error = Error::Unavailable("a brick sent a malformed page".into());
                 self.finish(page.tag, Err(error), outbox);
                 return None;
             };
-            due.extend(stored.is_due.then(|| Key::from(key)));
+            if stored.is_due && listing.must_reap(&stored) {
+                due.push(Key::from(key));
+                versions.push(stored.version);
+            }
             records.push((key.into(), record_of(stored, frame)));
         }
-        // What is due on the second reading was alive during the first, or is by some clock.
-        if !due.is_empty() && listing.reaped_through.replace(page.through).is_none() {
+        if !due.is_empty() {
+            listing.note_reaping(
+                page.through,
+                versions,
+                WallMillis::of_micros(cluster.now.wall_micros),
+            );
             return Some(self.divert(page.tag, due, None, Job::Scan(listing)));
         }
         let next = listing.cursor.after(page.through);
