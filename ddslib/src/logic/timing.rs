@@ -1,6 +1,6 @@
 //! The times that a write goes by: ours, until members object to them.
 
-use dds_maps::WallMillis;
+use dds_maps::{Moment, Now, WallMillis};
 use dds_wire::change::{TimeSource, Timing};
 
 use crate::Write;
@@ -16,12 +16,13 @@ pub struct Times {
     is_needed: bool,
     /// How far off our clock may be, if lifetimes run from it and nobody has corrected it yet.
     tolerance: Option<u16>,
-    /// What to add to our clock for stamping lifetimes.
-    correction: i64,
+    /// The time that was agreed on for stamping lifetimes, and when. Our wall clock is not trusted
+    /// after that, since nobody checks it any more.
+    agreed: Option<(WallMillis, Moment)>,
     /// The slowest clock of the members that objected last.
     slowest: Option<WallMillis>,
-    /// Our clock at the latest attempt.
-    sent_at: Option<WallMillis>,
+    /// The latest attempt's.
+    stamp: Option<WallMillis>,
 }
 
 impl Times {
@@ -43,8 +44,11 @@ impl Times {
 
     /// The timing of an attempt that is sent `now`.
     #[inline]
-    pub fn begin_attempt(&mut self, now: WallMillis) -> Option<Timing> {
-        self.sent_at = Some(now);
+    pub fn begin_attempt(&mut self, clocks: Now) -> Option<Timing> {
+        let now = WallMillis::of_micros(clocks.wall_micros);
+        self.stamp = Some(self.agreed.map_or(now, |(time, at)| {
+            time.plus((clocks.steady - at).as_millis() as u64)
+        }));
         let (now, source) = match (self.tolerance, self.slowest) {
             (Some(tolerance), _) => (now, TimeSource::Stamp(tolerance)),
             (None, Some(slowest)) => (slowest, TimeSource::Member),
@@ -57,19 +61,20 @@ impl Times {
     /// The time from which the latest attempt's lifetimes run.
     #[inline]
     pub fn stamp(&self) -> WallMillis {
-        let own = self.sent_at.map_or(0, WallMillis::get);
-        WallMillis::new(own.saturating_add_signed(self.correction))
+        self.stamp.unwrap_or(WallMillis::new(0))
     }
 
-    /// Members have objected with their own clocks, and `agreeing` others have not.
-    pub fn correct(&mut self, mut objectors: Vec<WallMillis>, agreeing: Option<usize>) {
+    /// Members have objected with their own clocks, and `agreeing` others have not. Their
+    /// readings count as of `now`: a prepare that was long on its way says nothing of our clock.
+    pub fn correct(&mut self, mut objectors: Vec<WallMillis>, agreeing: Option<usize>, now: Now) {
         self.slowest = objectors.iter().min().copied();
-        if let (Some(agreeing), Some(own), Some(_)) = (agreeing, self.sent_at, self.tolerance) {
+        if let (Some(agreeing), Some(sent_at), Some(_)) = (agreeing, self.stamp, self.tolerance) {
+            // Those who agreed did so with our clock as it was then.
+            let own = WallMillis::of_micros(now.wall_micros);
             // The median, or the later of two: no one wrong clock can shorten a lifetime.
-            objectors.extend(std::iter::repeat_n(own, agreeing + 1));
+            objectors.extend(std::iter::repeat_n(sent_at, agreeing).chain([own]));
             objectors.sort_unstable();
-            let median = objectors[objectors.len() / 2];
-            self.correction = median.get().wrapping_sub(own.get()) as i64;
+            self.agreed = Some((objectors[objectors.len() / 2], now.steady));
             self.tolerance = None;
         }
     }
@@ -84,12 +89,17 @@ mod tests {
             tolerance: Some(100),
             ..Times::default()
         };
-        times.begin_attempt(WallMillis::new(own));
+        let after = |millis: u64| Now {
+            steady: Moment(millis * 1000),
+            wall_micros: (own + millis) * 1000,
+        };
+        times.begin_attempt(after(0));
         times.correct(
             objectors.iter().map(|&it| WallMillis::new(it)).collect(),
             Some(agreeing),
+            after(0),
         );
-        times.begin_attempt(WallMillis::new(own + 1));
+        times.begin_attempt(after(1));
         times.stamp().get()
     }
 

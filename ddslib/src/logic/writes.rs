@@ -127,7 +127,7 @@ impl Writes {
                 let terms = Terms {
                     version: Version::new(self.tick, noise),
                     age: proposal.age.after(now - proposal.started),
-                    timing: proposal.times.begin_attempt(cluster.wall_millis()),
+                    timing: proposal.times.begin_attempt(cluster.now),
                     stamp: proposal.times.stamp(),
                 };
                 let attempt =
@@ -248,7 +248,7 @@ impl Writes {
                 agreeing,
             } => {
                 let why = Decline::Clock(objectors[0]);
-                proposal.times.correct(objectors, agreeing);
+                proposal.times.correct(objectors, agreeing, cluster.now);
                 why
             }
             Reason::Passing(why) => why,
