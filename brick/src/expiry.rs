@@ -6,6 +6,7 @@
 //! no clear answer is left to the members, like any write whose coordinator has died.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use dds_maps::{
@@ -19,8 +20,9 @@ use dds_wire::message::{Ask, Decline, Message, Prepare, Tag, Vote};
 use crate::commit::Participant;
 use crate::local::Local;
 
-/// The pause between two passes over all tables.
-const LAP_INTERVAL: Duration = Duration::from_millis(200);
+/// The pause between two passes over all tables. It varies, or members that are busy with their own
+/// sweeps could refuse each other's every time.
+const LAP_INTERVAL_MILLIS: Range<u64> = 50..350;
 /// Records are left alone this long after their expiry, for members whose clocks lag a little.
 const MARGIN_MILLIS: u64 = 200;
 const BUCKETS_PER_TURN: usize = 8;
@@ -59,6 +61,7 @@ pub struct Sweeper {
     streams: IdMap<GroupId, Stream>,
     /// Groups with a member whose clock is behind ours: what it showed, and until when that is used.
     slow_clocks: IdMap<GroupId, (WallMillis, Moment)>,
+    random: fastrand::Rng,
 }
 
 impl Sweeper {
@@ -73,6 +76,7 @@ impl Sweeper {
             sweeps: BTreeMap::new(),
             streams: IdMap::default(),
             slow_clocks: IdMap::default(),
+            random,
         }
     }
 
@@ -101,7 +105,7 @@ impl Sweeper {
             self.slow_clocks.retain(|_, (_, until)| *until > local.now);
         }
         if self.cursor.is_some() && self.sweeps.len() < MAX_SWEEPS {
-            self.next_lap = local.now + LAP_INTERVAL;
+            self.next_lap = local.now + Duration::from_millis(self.random.u64(LAP_INTERVAL_MILLIS));
             let now = WallMillis::new(local.wall_millis().get().saturating_sub(MARGIN_MILLIS));
             for (group, batch) in self.search(now, commit, local) {
                 self.prepare(group, &batch, self.time_in(group, now), local);
@@ -218,6 +222,9 @@ impl Sweeper {
             return;
         };
         let (ask, tally) = (sweep.ask, &mut sweep.tally);
+        if let Err(why) = vote.held {
+            tracing::debug!(%from, %why, "a sweep is refused");
+        }
         if let Err(Decline::Clock(slow)) = vote.held {
             self.slow_clocks
                 .insert(ask.group.id, (slow, local.now + PATIENCE));
