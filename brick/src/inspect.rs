@@ -62,6 +62,13 @@ impl<'a> Inspection<'a> {
         self.0.stages.commit.undecided.len()
     }
 
+    /// For each held write with several groups: the others that it names, and whether they are being
+    /// asked.
+    pub fn transactions(&self) -> impl Iterator<Item = (&'a [GroupId], bool)> + use<'a> {
+        let holds = self.0.stages.commit.undecided.holds();
+        holds.filter_map(|(.., hold)| Some((hold.ties.as_ref()?.groups(), hold.inquiry.is_some())))
+    }
+
     /// The size of its memory of outcomes.
     pub fn remembered(&self) -> usize {
         self.0.stages.commit.ledger.len()

@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use crate::failure::{catch, violated};
-use crate::world::{Op, SECOND, World};
+use crate::ops::{Op, Scan, Slot};
+use crate::world::{SECOND, World};
+use crate::{Mark, bank, expiry};
 
 /// Outcomes are awaited to drain only where eras are this short.
 const SHORT_ERA: Duration = Duration::from_secs(1);
 
-/// Runs `story`, heals the world, and checks it. The tables' keys are below `keys`.
+/// Runs `story`, heals the world, and checks it. The tables' keys are below `keys`, but for the bank's.
 pub fn conclude(world: &mut World, keys: u64, story: impl FnOnce(&mut World)) {
     let progress = catch(|| {
         story(world);
@@ -18,10 +20,9 @@ pub fn conclude(world: &mut World, keys: u64, story: impl FnOnce(&mut World)) {
     for client in 0..world.clients.len() {
         world.clients[client].crash(world.agenda.now, &mut world.history);
     }
-    world
-        .history
-        .check()
-        .unwrap_or_else(|violation| violated(violation));
+    expiry::enter_lifetimes(world);
+    let verdict = world.history.journal.check();
+    verdict.unwrap_or_else(|violation| violated(violation));
     progress.unwrap_or_else(|failure| panic!("{failure}"));
 }
 
@@ -50,20 +51,34 @@ fn recovers(world: &mut World, keys: u64) {
             .filter_map(|it| it.inspect())
             .all(|it| it.remembered() <= roomy)
     });
+    world.wait_for("destroyed tables to leave the maps", |world| {
+        world.observer.maps.tables().all(|it| !it.info.is_closed)
+    });
+    let has_swept = expiry::await_sweep(world);
+    world.observer.mark(Mark::Swept, has_swept);
     replicas_agree(world);
 
-    let tables = world.workload.tables.clone();
+    let (tables, accounts) = (
+        world.workload.tables.clone(),
+        bank::accounts(&world.workload.tables, keys),
+    );
     let all_keys = || {
         tables
             .iter()
-            .flat_map(|table| (0..keys).map(|key| (table.clone(), key)))
+            .flat_map(|table| (0..keys).map(|key| Slot::new(table, key)))
     };
-    let gets = all_keys().map(|(table, key)| Op::Get(table, key));
-    let scans = tables.iter().map(|table| Op::Scan(table.clone(), keys));
-    all_succeed(world, client, gets.chain(scans).collect());
-    let puts = all_keys()
-        .map(|(table, key)| Op::Put(table, key, world.value(0)))
-        .collect();
+    let scans = tables
+        .iter()
+        .map(|table| Op::Scan(Scan::whole(table, keys + bank::ACCOUNTS)));
+    let reads = all_keys()
+        .map(Op::Get)
+        .chain(scans)
+        .chain([Op::Audit(accounts.clone())]);
+    all_succeed(world, client, reads.collect());
+    let mut puts = Vec::from_iter(all_keys().map(|slot| Op::put(slot, world.value(0))));
+    puts.push(Op::Commit(
+        accounts.iter().map(|it| it.put(world.value(0))).collect(),
+    ));
     all_succeed(world, client, puts);
     replicas_agree(world);
 
@@ -95,7 +110,7 @@ fn replicas_agree(world: &mut World) {
         let mut bricks = world.machines.iter().filter_map(|it| it.inspect());
         bricks.all(|it| it.undecided() + it.lost_values() == 0)
     });
-    for (id, table, group) in world.observer.maps.groups() {
+    for (id, table, group) in world.observer.maps.groups().filter(|it| !it.1.is_closed) {
         let copies = group.bricks().map(|member| {
             let brick = world
                 .machine_of(member)

@@ -5,16 +5,23 @@
 //! |---|---|
 //! | `world` | The fakes, the driver, and what can be done to them |
 //! | `plan`, `workload` | What a seed makes of the cluster, and what its clients ask |
+//! | `ops`, `bank`, `history` | What can be asked, and the record of the answers |
+//! | `expiry`, `memberships` | When each record may expire, by the clocks of those who held it |
 //! | `nemesis`, `budget` | Which fault comes when, and which must be held back |
 //! | `observer`, `checks`, `failure` | What was reached, what must hold, and how a run fails |
 //! | `scenarios` | Scripted stories |
 //! | `sabotage` | Breaks each rule, to show that the checks can fail |
 
+mod bank;
 mod budget;
 mod checks;
+mod expiry;
 mod failure;
+mod history;
+mod memberships;
 mod nemesis;
 mod observer;
+mod ops;
 mod plan;
 #[cfg(feature = "sabotage")]
 mod sabotage;

@@ -206,8 +206,10 @@ impl<'a> Nemesis<'a> {
                 }
             }
             ClockStep => {
-                let by = pick(&mut world.agenda.rng, &[-1, 1]) * HOUR as i64;
-                world.process_mut(anyone).clock.step_wall(by);
+                let rng = &mut world.agenda.rng;
+                // The small steps lie on either side of what a lifetime tolerates.
+                let by = pick(rng, &[-1, 1]) * pick(rng, &[60 * MS, 400 * MS, HOUR, HOUR]) as i64;
+                world.step_wall(anyone, by);
             }
             ClockDrift => {
                 for node in nodes {

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 
 use dds_brick::Inspection;
 use dds_maps::{ClusterMap, Epoch, Group};
-use ddslib::Error;
+use ddslib::{Error, Response};
 
 use crate::failure::violated;
-use crate::world::{Micros, Op, Reply};
+use crate::memberships::Memberships;
+use crate::ops::Op;
+use crate::world::{Ended, Micros};
 
 macro_rules! marks {
     ($($name:ident)*) => {
@@ -28,6 +30,9 @@ marks! {
     Compaction TornTail PowerCut Damage LostValue OutcomesForgotten
     Removal Rejoin RebuildElsewhere Absolution WriteLeaseVoid
     Election VotersChanged BrickRetired BrickMoved
+    ConditionNotMet UpdateRepeated StaleCopy Audited Swept
+    Transaction UnknownTransaction TransactionInDoubt
+    HeldAtStart HeldInCompaction HeldInNewEpoch HeldInDestroy
 }
 
 /// How often each was reached.
@@ -39,6 +44,8 @@ struct Glimpse {
     oldest_segment: u32,
     has_lost_values: bool,
     is_leading: bool,
+    /// It holds a write that has several groups.
+    holds_transaction: bool,
 }
 
 #[derive(Default)]
@@ -46,12 +53,13 @@ pub struct Observer {
     /// The newest maps that any brick has acted on.
     pub maps: ClusterMap,
     pub marks: Marks,
+    pub memberships: Memberships,
     bricks: BTreeMap<usize, Glimpse>,
     voters: usize,
 }
 
 impl Observer {
-    fn mark(&mut self, mark: Mark, is_reached: bool) {
+    pub fn mark(&mut self, mark: Mark, is_reached: bool) {
         if is_reached {
             *self.marks.entry(mark).or_default() += 1;
         }
@@ -68,20 +76,55 @@ impl Observer {
             .is_some_and(|it| it.has_lost_values)
     }
 
-    pub fn watch_reply(&mut self, op: &Op, reply: &Reply, is_leaseless: bool) {
-        let is_write = matches!(op, Op::Put(..) | Op::Remove(..));
-        match reply {
-            Ok(_) => {
+    pub fn watch_reply(&mut self, ended: &Ended, is_leaseless: bool) {
+        let (op, is_write) = (&ended.op, ended.op.is_write());
+        match &ended.reply {
+            Ok(response) => {
                 self.mark(Mark::Served, true);
+                self.mark(Mark::Transaction, op.is_transaction());
+                self.mark(Mark::Audited, matches!(op, Op::Audit(_)));
+                self.mark(Mark::UpdateRepeated, ended.was_repeated);
+                self.mark(
+                    Mark::StaleCopy,
+                    matches!(response, Response::Reading(it) if it.may_be_stale),
+                );
                 self.mark(
                     Mark::LeaselessRead,
                     is_leaseless && matches!(op, Op::Get(..)),
                 );
             }
-            Err(Error::OutcomeUnknown(_)) => self.mark(Mark::UnknownOutcome, is_write),
+            Err(Error::OutcomeUnknown(_)) => {
+                self.mark(Mark::UnknownOutcome, is_write);
+                self.mark(Mark::UnknownTransaction, op.is_transaction());
+            }
+            Err(Error::ConditionNotMet { .. }) => self.mark(Mark::ConditionNotMet, true),
             Err(Error::DiskFull) => self.mark(Mark::DiskFull, true),
             Err(Error::TableDestroyed) => self.mark(Mark::TableDestroyed, true),
             Err(_) => self.mark(Mark::FailedWrite, is_write),
+        }
+    }
+
+    pub fn watch_start(&mut self, machine: usize, brick: &Inspection<'_>) {
+        self.memberships.note_brick(brick.info().id, machine);
+        self.mark(Mark::HeldAtStart, brick.transactions().next().is_some());
+    }
+
+    /// What becomes of the transactions that a brick holds.
+    fn watch_transactions(&mut self, brick: &Inspection<'_>, before: Glimpse) {
+        let maps = brick.maps();
+        self.mark(
+            Mark::HeldInCompaction,
+            brick.oldest_segment() > before.oldest_segment,
+        );
+        for (others, is_in_doubt) in brick.transactions() {
+            self.mark(Mark::TransactionInDoubt, is_in_doubt);
+            for &id in others.iter().filter(|_| maps.epoch > before.epoch) {
+                self.mark(
+                    Mark::HeldInNewEpoch,
+                    maps.group(id).is_some_and(|it| it.epoch > before.epoch),
+                );
+                self.mark(Mark::HeldInDestroy, maps.is_destroyed(id.table));
+            }
         }
     }
 
@@ -91,8 +134,12 @@ impl Observer {
             oldest_segment: brick.oldest_segment(),
             has_lost_values: brick.lost_values() > 0,
             is_leading: brick.is_leading(),
+            holds_transaction: brick.transactions().next().is_some(),
         };
         let before = self.bricks.insert(machine, now).unwrap_or(now);
+        if before.holds_transaction && now.holds_transaction {
+            self.watch_transactions(brick, before);
+        }
         self.mark(Mark::Compaction, now.oldest_segment > before.oldest_segment);
         self.mark(
             Mark::LostValue,
@@ -137,6 +184,7 @@ impl Observer {
                 id.partition,
                 describe(new)
             );
+            self.memberships.note_group(table, id.partition, new, time);
             if new.members.is_empty() {
                 violated("a group has lost its last member");
             }

@@ -7,7 +7,7 @@ use ddslib::{Durability, TableOptions};
 use fastrand::Rng;
 
 use crate::nemesis::Fault;
-use crate::workload::Mix;
+use crate::workload::{Extra, Mix};
 use crate::world::{MS, Micros, SECOND, Setup};
 
 #[derive(Debug)]
@@ -63,6 +63,28 @@ fn table(rng: &mut Rng, bricks: usize, may_buffer: bool) -> TableOptions {
         })
 }
 
+fn extras(rng: &mut Rng) -> &'static [Extra] {
+    use Extra::*;
+    match rng.u8(..6) {
+        0 => &[Read, Conditional, Conditional, Update, GetMany, PutMany],
+        1 => &[Transfer, Transfer, Audit],
+        2 | 3 => &[Read, ReadAtomic, Commit, Commit, Commit, UpdateAtomic],
+        _ => &[
+            Read,
+            GetMany,
+            PutMany,
+            Conditional,
+            Update,
+            ReadAtomic,
+            Commit,
+            Commit,
+            UpdateAtomic,
+            Transfer,
+            Audit,
+        ],
+    }
+}
+
 impl Plan {
     pub fn new(rng: &mut Rng) -> Self {
         let bricks = pick(rng, &[1, 2, 2, 3, 3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 5, 5, 6, 7]);
@@ -78,7 +100,7 @@ impl Plan {
                 sync_latency: pick(rng, &[100, 500, 2 * MS, 6 * MS]),
                 client_deadline: 10 * SECOND,
             },
-            tables: (0..rng.u8(1..=2))
+            tables: (0..pick(rng, &[1, 2, 2]))
                 .map(|_| table(rng, bricks, may_buffer))
                 .collect(),
             clients: rng.usize(1..=4),
@@ -89,6 +111,9 @@ impl Plan {
                 pause: pick(rng, &[8 * MS, 20 * MS, 50 * MS]),
                 max_padding: pick(rng, &[0, 200, 700, 2500]),
                 reads: pick(rng, &[20, 50, 70]),
+                extra_share: pick(rng, &[10, 30, 50, 80]),
+                extras: extras(rng),
+                expiring: pick(rng, &[0, 10, 60]),
                 churns_tables: rng.u8(..5) == 0,
             },
             faults,

@@ -5,7 +5,7 @@ use dds_maps::sabotage::{Rule, set_broken};
 use crate::{Failure, Report, Scenario, run_seed};
 
 /// Each rule, and the story that is aimed at it.
-const TARGETS: [(Rule, &str); 12] = [
+const TARGETS: [(Rule, &str); 20] = [
     (Rule::R1, "a_read_waits_for_a_commit_that_is_on_its_way"),
     (Rule::R2, "a_prepare_that_comes_after_an_ask_is_refused"),
     (Rule::R3, "a_refusal_from_an_earlier_epoch_is_ignored"),
@@ -26,6 +26,35 @@ const TARGETS: [(Rule, &str); 12] = [
     (
         Rule::VoteAfterSync,
         "an_acknowledged_write_survives_a_blackout",
+    ),
+    (
+        Rule::SyncAcrossGroups,
+        "a_transaction_with_a_buffered_table_survives_a_blackout",
+    ),
+    (
+        Rule::AllGroupsVote,
+        "a_coordinator_dies_between_any_two_prepares",
+    ),
+    (
+        Rule::OutliveDestroy,
+        "a_commit_outlives_the_table_of_its_hub",
+    ),
+    (
+        Rule::ForgetAcrossGroups,
+        "an_outcome_is_kept_while_another_group_holds_the_transaction",
+    ),
+    (
+        Rule::ExpiryNeedsAllClocks,
+        "one_fast_member_expires_nothing_early",
+    ),
+    (Rule::ChecksLock, "write_skew_is_refused"),
+    (
+        Rule::AbsenceHasVersion,
+        "a_key_that_was_created_and_removed_has_changed",
+    ),
+    (
+        Rule::ValidateAtomicRead,
+        "an_atomic_read_sees_no_half_of_a_transaction",
     ),
 ];
 const SCENARIO_SEEDS: u64 = 20;

@@ -6,9 +6,10 @@ use ddslib::{Error, Request};
 use super::Stage;
 use super::stage::{KEYS, MAX_OUTCOMES};
 use crate::Mark;
+use crate::ops::Op;
 use crate::workload::{Mix, Workload};
 use crate::world::Node::{Brick, Client};
-use crate::world::{HOUR, MS, Op, SECOND};
+use crate::world::{HOUR, MS, SECOND};
 
 pub fn all_bricks_restart_on_new_addresses(it: &mut Stage<'_>) {
     for machine in it.group::<3>() {
@@ -47,7 +48,7 @@ pub fn clock_steps_and_a_long_pause_lose_nothing(it: &mut Stage<'_>) {
     let (other, node) = it.informed_client();
     let leader = Brick(it.leader().expect("the cluster has settled"));
     for (node, hours) in [(Client(0), 1), (node, -1), (leader, -1)] {
-        it.process_mut(node).clock.step_wall(hours * HOUR as i64);
+        it.step_wall(node, hours * HOUR as i64);
     }
     it.pause(leader);
     it.fill(0);

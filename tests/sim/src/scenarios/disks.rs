@@ -6,8 +6,9 @@ use ddslib::{Durability, Error, TableOptions};
 use super::Stage;
 use super::stage::KEYS;
 use crate::Mark;
+use crate::ops::Value;
 use crate::world::Node::{Brick, Client};
-use crate::world::{HOUR, MS, SECOND, Value};
+use crate::world::{HOUR, MS, SECOND};
 
 pub fn a_blank_disk_is_a_new_brick(it: &mut Stage<'_>) {
     let [a, ..] = it.group::<3>();
@@ -237,7 +238,7 @@ pub fn a_removed_key_stays_gone_and_its_version_grows(it: &mut Stage<'_>) {
     // Only the joiner is left to refuse a version from a clock that is behind.
     it.shut_down(a);
     let late = it.add_client();
-    it.process_mut(Client(late)).clock.step_wall(-(HOUR as i64));
+    it.step_wall(Client(late), -(HOUR as i64));
     it.try_put(late, 0, 0).expect("the put succeeds");
     assert!(it.get(0).is_some_and(|(_, new)| new > version));
 }

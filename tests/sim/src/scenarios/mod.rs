@@ -4,8 +4,13 @@
 
 mod cluster;
 mod disks;
+mod isolation;
+mod lifetimes;
 mod races;
+mod reads;
+mod sides;
 mod stage;
+mod transactions;
 
 use self::stage::Stage;
 use crate::{Failure, Report, failure};
@@ -83,15 +88,15 @@ scenarios! {
     disks::nothing_is_said_before_it_is_on_disk(5),
     disks::a_removed_key_stays_gone_and_its_version_grows(3),
     disks::rot_in_the_last_batch_before_a_kill_is_damage(5),
- disks::a_whole_log_outranks_a_torn_one(5),
- disks::a_buffered_member_whose_sync_failed_carries_on_when_its_fellow_is_wiped(5),
- disks::a_lost_segment_header_is_not_taken_for_a_tail(3),
+    disks::a_whole_log_outranks_a_torn_one(5),
+    disks::a_buffered_member_whose_sync_failed_carries_on_when_its_fellow_is_wiped(5),
+    disks::a_lost_segment_header_is_not_taken_for_a_tail(3),
     disks::damage_that_reads_again_brings_no_key_back(3),
     disks::a_joiner_without_room_keeps_its_reserve(3),
     disks::compaction_rests_while_writes_are_held(5),
     cluster::reads_go_on_when_the_leader_is_killed(3),
     cluster::a_joiner_that_keeps_missing_its_write_lease_makes_way(5),
- cluster::all_bricks_restart_on_new_addresses(3),
+    cluster::all_bricks_restart_on_new_addresses(3),
     cluster::a_stranger_at_an_old_address_is_ignored(3),
     cluster::clock_steps_and_a_long_pause_lose_nothing(3),
     cluster::a_copy_converges_under_heavy_writes(3),
@@ -103,4 +108,36 @@ scenarios! {
     cluster::a_voter_that_lost_its_state_returns_under_a_new_id(3),
     cluster::init_on_a_wiped_disk_founds_no_second_cluster(3),
     cluster::a_client_refuses_seeds_of_two_clusters(3),
+    transactions::a_coordinator_dies_between_any_two_prepares(6),
+    transactions::a_coordinator_dies_between_any_two_commits(6),
+    transactions::a_coordinator_dies_between_any_two_aborts(6),
+    transactions::the_hub_moves_while_another_group_holds_the_transaction(6),
+    transactions::another_group_moves_while_the_hub_holds_the_transaction(6),
+    transactions::a_group_that_is_down_keeps_the_other_in_doubt(6),
+    transactions::a_commit_outlives_the_table_of_its_hub(6),
+    transactions::a_commit_outlives_the_table_of_its_other_group(6),
+    transactions::a_transaction_fails_if_a_table_goes_before_it_has_voted(6),
+    transactions::a_transaction_with_a_buffered_table_survives_a_blackout(6),
+    transactions::a_transaction_is_held_across_compaction_and_restart(6),
+    transactions::an_outcome_is_kept_while_another_group_holds_the_transaction(6),
+    transactions::steady_transactions_leave_few_outcomes_behind(6),
+    isolation::the_banks_total_holds_while_bricks_die(4),
+    isolation::write_skew_is_refused(6),
+    isolation::an_atomic_read_sees_no_half_of_a_transaction(6),
+    isolation::a_key_that_was_created_and_removed_has_changed(5),
+    isolation::an_absent_key_is_judged_without_the_member_that_found_it(5),
+    isolation::a_condition_does_not_fail_on_a_stale_members_word(5),
+    isolation::updates_of_one_key_all_count_once(3),
+    isolation::atomic_reads_and_updates_finish_under_constant_writers(4),
+    reads::a_cut_off_brick_gives_its_copy_only_to_those_who_allow_it(5),
+    reads::a_scan_goes_on_across_failover(4),
+    lifetimes::a_lock_passes_on_when_it_expires(3),
+    lifetimes::expired_records_are_swept_and_stay_gone(3),
+    lifetimes::an_expiry_survives_restart_and_recovery(5),
+    lifetimes::a_scan_gives_no_record_that_had_expired_when_it_was_put(5),
+    lifetimes::a_put_that_is_held_up_lives_no_longer_for_that(5),
+    lifetimes::sweepers_that_keep_in_step_do_not_shut_each_other_out(3),
+    lifetimes::one_fast_member_expires_nothing_early(5),
+    lifetimes::one_slow_member_delays_expiry_and_shortens_no_life(5),
+    lifetimes::a_wrong_client_neither_shortens_nor_lengthens_a_life(5),
 }

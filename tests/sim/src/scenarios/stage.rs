@@ -9,7 +9,8 @@ use fastrand::Rng;
 
 use crate::Report;
 use crate::checks::conclude;
-use crate::world::{MS, Node, Op, Reply, SECOND, Setup, Value, World};
+use crate::ops::{Effect, Op, Reply, Slot, Value};
+use crate::world::{MS, Node, SECOND, Setup, World};
 
 /// Stories use the keys below this.
 pub const KEYS: u64 = 64;
@@ -63,7 +64,7 @@ impl Stage<'_> {
     /// the one that serves that key. The leader is not among them, if there are bricks enough.
     pub fn group_with<const N: usize>(&mut self, options: TableOptions) -> [usize; N] {
         loop {
-            let name = format!("t{}", self.workload.tables.len());
+            let name = format!("t{}", self.fresh_id());
             let table = self.create(&name, options.clone().replicas(N as u8).partitions(1));
             let (group, reader) = self.group_of(&table, 0);
             let members: [_; N] = std::array::from_fn(|at| {
@@ -91,6 +92,10 @@ impl Stage<'_> {
             .clone()
     }
 
+    pub fn slot(&self, key: u64) -> Slot {
+        Slot::new(&self.table(), key)
+    }
+
     pub fn brick(&self, machine: usize) -> Inspection<'_> {
         self.machines[machine].inspect().expect("the brick runs")
     }
@@ -104,7 +109,7 @@ impl Stage<'_> {
     }
 
     pub fn begin_put(&mut self, client: usize, key: u64, padding: usize) -> RequestId {
-        let op = Op::Put(self.table(), key, self.value(padding));
+        let op = Op::put(self.slot(key), self.value(padding));
         self.begin(client, op)
     }
 
@@ -125,12 +130,12 @@ impl Stage<'_> {
     }
 
     pub fn remove(&mut self, key: u64) {
-        let op = Op::Remove(self.table(), key);
+        let op = Op::Write(self.slot(key).step(Effect::Remove));
         self.call(0, op).expect("the remove succeeds");
     }
 
     pub fn try_get(&mut self, client: usize, key: u64) -> Reply {
-        let op = Op::Get(self.table(), key);
+        let op = Op::Get(self.slot(key));
         self.call(client, op)
     }
 

@@ -13,6 +13,10 @@ pub type Micros = u64;
 pub const MS: Micros = 1000;
 pub const SECOND: Micros = 1000 * MS;
 pub const HOUR: Micros = 3600 * SECOND;
+/// What a perfect wall clock shows at the start of a run.
+pub const TRUE_WALL: u64 = 1_800_000_000 * SECOND;
+/// A wall clock that is ahead by less than this counts as right.
+const USUAL_ERROR: Micros = 5 * MS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Event {
@@ -80,7 +84,8 @@ pub struct Clock {
     base: (Micros, u64),
     /// Ticks per thousand true ones.
     rate: u64,
-    wall_offset: u64,
+    /// What the wall clock adds to the true time, and since when. The last holds now.
+    offsets: Vec<(Micros, u64)>,
 }
 
 impl Clock {
@@ -88,14 +93,30 @@ impl Clock {
         Self {
             base: (agenda.now, agenda.rng.u64(SECOND..HOUR)),
             rate: 1000,
-            wall_offset: 1_800_000_000 * SECOND + agenda.rng.u64(..5 * MS),
+            offsets: vec![(0, TRUE_WALL + agenda.rng.u64(..USUAL_ERROR))],
         }
+    }
+
+    /// Its machine starts afresh, and sets it right.
+    pub fn reset(&mut self, agenda: &mut Agenda) {
+        let Self {
+            base,
+            rate,
+            offsets,
+        } = Self::new(agenda);
+        (self.base, self.rate) = (base, rate);
+        self.offsets.push((agenda.now, offsets[0].1));
+    }
+
+    /// What the wall clock would show at `time`, as it is set now.
+    pub fn wall(&self, time: Micros) -> u64 {
+        self.offsets[self.offsets.len() - 1].1 + time
     }
 
     pub fn read(&self, now: Micros) -> Now {
         Now {
             steady: Moment(self.base.1 + (now - self.base.0) * self.rate / 1000),
-            wall_micros: self.wall_offset + now,
+            wall_micros: self.wall(now),
         }
     }
 
@@ -110,7 +131,40 @@ impl Clock {
         self.rate = per_thousand;
     }
 
-    pub fn step_wall(&mut self, by: i64) {
-        self.wall_offset = self.wall_offset.saturating_add_signed(by);
+    pub fn step_wall(&mut self, now: Micros, by: i64) {
+        self.offsets
+            .push((now, self.wall(0).saturating_add_signed(by)));
+    }
+
+    /// All that the wall clock has added to the true time up to `time`.
+    pub fn offsets_by(&self, time: Micros) -> impl Iterator<Item = u64> {
+        self.offsets
+            .iter()
+            .filter(move |it| it.0 <= time)
+            .map(|it| it.1)
+    }
+
+    pub fn was_wrong_by(&self, time: Micros) -> bool {
+        self.offsets_by(time)
+            .any(|it| !(TRUE_WALL..TRUE_WALL + USUAL_ERROR).contains(&it))
+    }
+
+    /// Each setting of the wall clock: from when and until when it held, and when it would show `wall`.
+    fn settings(&self, wall: u64) -> impl Iterator<Item = [Micros; 3]> {
+        let ends = self.offsets[1..].iter().map(|it| it.0).chain([Micros::MAX]);
+        let each = self.offsets.iter().zip(ends);
+        each.map(move |(&(from, offset), until)| [from, until, wall.saturating_sub(offset)])
+    }
+
+    /// When the wall clock first showed `wall` or more.
+    pub fn first_shows(&self, wall: u64) -> Micros {
+        let reached = self.settings(wall).find(|[_, until, at]| at <= until);
+        reached.map_or(Micros::MAX, |[from, _, at]| from.max(at))
+    }
+
+    /// From when it never showed less again.
+    pub fn stays_past(&self, wall: u64) -> Micros {
+        let behind = self.settings(wall).filter(|[from, _, at]| from < at).last();
+        behind.map_or(0, |[_, until, at]| until.min(at))
     }
 }

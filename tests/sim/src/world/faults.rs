@@ -2,7 +2,6 @@
 
 use dds_brick::{Document, FileId};
 
-use super::clock::Clock;
 use super::drive::Drive;
 use super::{Node, World};
 
@@ -19,6 +18,9 @@ impl World {
         it.open(seed);
         it.config.init = false;
         let it = &self.machines[machine];
+        if let Some(brick) = it.inspect() {
+            self.observer.watch_start(machine, &brick);
+        }
         self.tell(format_args!(
             "brick {machine} starts: {:?} {:?}",
             it.info, it.fatal
@@ -57,7 +59,7 @@ impl World {
         it.drive.lose_power(keep, &mut self.agenda.rng);
         (it.is_powered, it.is_shaken) = (false, true);
         it.host.boot += 1;
-        self.process_mut(Node::Brick(machine)).clock = Clock::new(&mut self.agenda);
+        self.processes[0][machine].clock.reset(&mut self.agenda);
     }
 
     /// Kills the brick and gives its machine a blank disk.
@@ -105,6 +107,12 @@ impl World {
         self.clients[client].crash(self.agenda.now, &mut self.history);
         self.net
             .hang_up(Node::Client(client), tells_peers, &mut self.agenda);
+    }
+
+    pub fn step_wall(&mut self, node: Node, by: i64) {
+        self.tell(format_args!("the wall clock of {node:?} steps by {by}"));
+        let now = self.now();
+        self.process_mut(node).clock.step_wall(now, by);
     }
 
     /// SIGSTOP.

@@ -12,18 +12,19 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dds_brick::Config;
-use dds_history::History;
 use dds_maps::Moment;
 use ddslib::RequestId;
 use fastrand::Rng;
 
 use self::client::Client;
-pub use self::client::{Op, Reply, Value};
-use self::clock::{Agenda, Clock, Event};
-pub use self::clock::{HOUR, MS, Micros, SECOND};
+pub use self::client::Ended;
+use self::clock::{Agenda, Event};
+pub use self::clock::{Clock, HOUR, MS, Micros, SECOND, TRUE_WALL};
 pub use self::machine::Machine;
 use self::net::Net;
+use crate::history::History;
 use crate::observer::Observer;
+use crate::ops::{Op, Reply};
 use crate::workload::Workload;
 
 /// The longest that a process takes to notice input. What arrives meanwhile is one batch.
@@ -155,11 +156,11 @@ impl World {
             .collect();
         let deadline = Duration::from_micros(self.setup.client_deadline);
         let config = ddslib::Config::new(&seeds.join(",")).deadline(deadline);
-        self.clients
-            .push(Client::new(config, self.agenda.rng.u64(..)));
+        let (index, seed) = (self.clients.len(), self.agenda.rng.u64(..));
+        self.clients.push(Client::new(index, config, seed));
         let process = self.new_process();
         self.processes[1].push(process);
-        self.clients.len() - 1
+        index
     }
 
     pub fn add_client(&mut self) -> usize {
@@ -295,15 +296,12 @@ impl World {
         let logic = self.clients[index].logic.as_mut()?;
         logic.turn(now);
         self.net.flush(node, logic.links(), &mut self.agenda);
-        while let Some((id, op, reply)) = self.clients[index].next_reply(time, &mut self.history) {
-            tracing::debug!(
-                "{time:>9} client {index}: {}",
-                script::describe(&op, &reply)
-            );
-            self.observer.watch_reply(&op, &reply, self.is_leaseless());
-            match self.replies.get_mut(&id) {
-                Some(awaited) => *awaited = Some(reply),
-                None => self.workload.on_reply(reply),
+        while let Some(ended) = self.clients[index].next_reply(time, &mut self.history) {
+            tracing::debug!("{time:>9} client {index}: {}", script::describe(&ended));
+            self.observer.watch_reply(&ended, self.is_leaseless());
+            match self.replies.get_mut(&ended.id) {
+                Some(awaited) => *awaited = Some(ended.reply),
+                None => self.workload.on_reply(&ended.op, ended.reply, time),
             }
         }
         self.clients[index]

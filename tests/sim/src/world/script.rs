@@ -1,30 +1,30 @@
 //! Operations that run the world until they end, so that a story can be told line by line.
 
 use dds_maps::{BrickId, Group, KeyHash};
-use ddslib::{Request, RequestId, Response, Status, Table, TableOptions};
+use ddslib::{Reading, Record, Request, RequestId, Response, Status, Table, TableOptions};
 use fastrand::Rng;
 
-use super::{MS, Micros, Op, Reply, SECOND, Setup, Value, World};
+use super::{Ended, MS, Micros, SECOND, Setup, World};
+use crate::ops::{Op, Reply, Value, key_of};
 
 /// Far longer than anything takes once the faults have ended.
 const PATIENCE: Micros = 90 * SECOND;
 
-pub(super) fn describe(op: &Op, reply: &Reply) -> String {
-    let asked = match op {
-        Op::Get(table, key) => format!("get {}/{key}", table.name()),
-        Op::Put(table, key, value) => format!("put {}/{key} = {}", table.name(), value.id),
-        Op::Remove(table, key) => format!("remove {}/{key}", table.name()),
-        Op::Scan(table, _) => format!("scan {}", table.name()),
-        Op::Admin(_) => "admin".into(),
+pub(super) fn describe(Ended { op, reply, .. }: &Ended) -> String {
+    let found = |it: &Option<Record>| it.as_ref().map(|it| (Value::id_of(&it.value), it.version));
+    let read = |it: &Reading| found(&it.record);
+    let answer = match reply {
+        Ok(Response::Record(it)) => format!("{:?}", found(it)),
+        Ok(Response::Reading(it)) => format!("{:?}", read(it)),
+        Ok(Response::Readings(all)) => format!("{:?}", Vec::from_iter(all.iter().map(read))),
+        Ok(Response::Written(it)) => format!("{it:?}"),
+        Ok(Response::Updated(it)) => format!("{:?} to {:?}", found(&it.before), found(&it.after)),
+        Ok(_) => "ok".into(),
+        Err(error) => error.to_string(),
     };
-    match reply {
-        Ok(Response::Record(it)) => format!(
-            "{asked}: {:?}",
-            it.as_ref().map(|it| Value::id_of(&it.value))
-        ),
-        Ok(Response::Written(it)) => format!("{asked}: {}", it.was_present),
-        Ok(_) => format!("{asked}: ok"),
-        Err(error) => format!("{asked}: {error}"),
+    match op {
+        Op::Admin(_) => format!("admin: {answer}"),
+        _ => format!("{op:?}: {answer}"),
     }
 }
 
@@ -142,7 +142,7 @@ impl World {
             .maps
             .table_named(table.name())
             .expect("the table exists");
-        let hash = KeyHash::of(&key.to_be_bytes(), map.info.seed);
+        let hash = KeyHash::of(&key_of(key), map.info.seed);
         let (_, group) = map.groups.locate(hash.position());
         (group, hash.preferred_reader(group.members.len()))
     }

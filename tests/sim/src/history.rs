@@ -1,0 +1,134 @@
+//! All that the clients were told, kept for the checks at the end of a run.
+
+use std::collections::BTreeMap;
+use std::time::UNIX_EPOCH;
+
+use dds_history::Outcome;
+use dds_history::serial::{Journal, Seen, Transaction};
+use ddslib::Record;
+
+use crate::failure::violated;
+use crate::ops::{Effect, Life, Slot, Value};
+use crate::world::Micros;
+
+/// Who made a request, and when.
+#[derive(Clone, Copy, Debug)]
+pub struct Call {
+    pub client: usize,
+    pub invoked: Micros,
+    pub returned: Micros,
+}
+
+/// A put that may have taken effect.
+#[derive(Debug)]
+pub struct Put {
+    pub slot: Slot,
+    pub value: u64,
+    pub life: Life,
+    pub call: Call,
+}
+
+#[derive(Default)]
+pub struct History {
+    pub journal: Journal,
+    pub puts: Vec<Put>,
+    /// The expiry that each value was read with.
+    pub expiries: BTreeMap<(String, u64), Option<u64>>,
+}
+
+/// In milliseconds since 1970.
+pub fn expiry_of(record: &Record) -> Option<u64> {
+    let since = record.expires?.duration_since(UNIX_EPOCH);
+    Some(since.expect("no clock is that wrong").as_millis() as u64)
+}
+
+impl History {
+    /// Takes note of a record's expiry, and gives the rest in the journal's terms.
+    pub fn see(&mut self, slot: &Slot, record: Option<&Record>) -> Seen {
+        let Some(record) = record else {
+            return Seen::Absent;
+        };
+        let (value, expiry) = (Value::id_of(&record.value), expiry_of(record));
+        let earlier = *self.expiries.entry((slot.name(), value)).or_insert(expiry);
+        if earlier != expiry {
+            violated(format!(
+                "{slot:?} = {value} expires at {earlier:?} and at {expiry:?}"
+            ));
+        }
+        Seen::Value(value, Some(record.version))
+    }
+
+    pub fn get(&mut self, call: Call, slot: &Slot, record: Option<&Record>) {
+        self.read_atomic(call, [(slot, record)].into_iter());
+    }
+
+    pub fn read_atomic<'a>(
+        &mut self,
+        call: Call,
+        keys: impl Iterator<Item = (&'a Slot, Option<&'a Record>)>,
+    ) {
+        let mut entry = self.entry(call, Outcome::Ok(()));
+        for (slot, record) in keys {
+            let seen = entry.history.see(slot, record);
+            entry.read(slot, seen);
+        }
+    }
+
+    pub fn entry(&mut self, call: Call, outcome: Outcome<()>) -> Entry<'_> {
+        Entry {
+            history: self,
+            call,
+            has_failed: outcome == Outcome::Failed,
+            transaction: Some(Transaction::new(call.invoked, call.returned, outcome)),
+        }
+    }
+}
+
+/// A transaction that goes into the journal when this is dropped.
+pub struct Entry<'a> {
+    pub history: &'a mut History,
+    call: Call,
+    has_failed: bool,
+    transaction: Option<Transaction>,
+}
+
+impl Entry<'_> {
+    fn add(&mut self, change: impl FnOnce(Transaction) -> Transaction) {
+        self.transaction = self.transaction.take().map(change);
+    }
+
+    pub fn read(&mut self, slot: &Slot, seen: Seen) {
+        self.add(|it| it.read(slot.name(), seen));
+    }
+
+    pub fn version(&mut self, version: u64) {
+        self.add(|it| it.version(version));
+    }
+
+    pub fn write(&mut self, slot: &Slot, effect: Effect) {
+        match effect {
+            Effect::Keep => {}
+            Effect::Remove => self.add(|it| it.remove(slot.name())),
+            Effect::Put(Value { id: value, .. }, life) => {
+                self.add(|it| it.put(slot.name(), value));
+                if !self.has_failed {
+                    let (slot, call) = (slot.clone(), self.call);
+                    self.history.puts.push(Put {
+                        slot,
+                        value,
+                        life,
+                        call,
+                    });
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Entry<'_> {
+    fn drop(&mut self) {
+        if let Some(transaction) = self.transaction.take() {
+            self.history.journal.record(transaction);
+        }
+    }
+}

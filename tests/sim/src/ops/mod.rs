@@ -1,0 +1,209 @@
+//! What a client can be asked to do, in terms that the checks can follow.
+//!
+//! Keys are numbers, and so are values. `pending` turns an operation into requests, and its replies
+//! into the history; `scan` and `update` do that for the operations with several steps.
+
+mod pending;
+mod scan;
+mod update;
+mod value;
+
+use std::fmt;
+use std::time::{Duration, UNIX_EPOCH};
+
+use dds_history::serial::Seen;
+use ddslib::{Condition, Error, Expiry, Freshness, Key, Reading, Request, Response, Table, Write};
+
+pub use self::pending::Pending;
+pub use self::scan::Scan;
+pub use self::value::Value;
+use crate::world::Micros;
+
+pub type Reply = Result<Response, Error>;
+
+#[derive(Clone, Debug)]
+pub enum Op {
+    Get(Slot),
+    Read(Slot, Freshness),
+    GetMany(Table, Vec<u64>),
+    ReadAtomic(Vec<Slot>),
+    Scan(Scan),
+    Write(Step),
+    PutMany(Table, Vec<(u64, Value)>),
+    Commit(Vec<Step>),
+    Update(Slot, Effect),
+    UpdateAtomic(Vec<(Slot, Effect)>),
+    /// Moves a coin from one account to another. Its values are derived from this one.
+    Transfer([Slot; 2], Value),
+    /// An atomic read of all accounts.
+    Audit(Vec<Slot>),
+    Admin(Request),
+}
+
+impl Op {
+    pub fn put(slot: Slot, value: Value) -> Self {
+        Self::Write(slot.put(value))
+    }
+
+    pub fn is_write(&self) -> bool {
+        matches!(self, Self::Write(_) | Self::PutMany(..) | Self::Update(..))
+            || self.is_transaction()
+    }
+
+    pub fn is_transaction(&self) -> bool {
+        matches!(
+            self,
+            Self::Commit(_) | Self::UpdateAtomic(_) | Self::Transfer(..)
+        )
+    }
+}
+
+/// Keys begin with one of this many bytes, for scans by prefix.
+pub const PREFIXES: u64 = 4;
+
+pub fn key_of(key: u64) -> Key {
+    ((key % PREFIXES) << 56 | key).into()
+}
+
+/// A key of a table.
+#[derive(Clone)]
+pub struct Slot {
+    pub table: Table,
+    pub key: u64,
+}
+
+impl Slot {
+    pub fn new(table: &Table, key: u64) -> Self {
+        let table = table.clone();
+        Self { table, key }
+    }
+
+    /// Its name in the history.
+    pub fn name(&self) -> String {
+        format!("{self:?}")
+    }
+
+    fn address(&self) -> (&Table, Key) {
+        (&self.table, key_of(self.key))
+    }
+
+    pub fn step(&self, effect: Effect) -> Step {
+        Step {
+            slot: self.clone(),
+            test: None,
+            effect,
+        }
+    }
+
+    pub fn put(&self, value: Value) -> Step {
+        self.step(Effect::Put(value, Life::Unsaid))
+    }
+
+    pub fn check(&self, test: Test) -> Step {
+        self.step(Effect::Keep).only_if(test)
+    }
+}
+
+impl fmt::Debug for Slot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.table.name(), self.key)
+    }
+}
+
+/// A put, a remove or a check.
+#[derive(Clone, Debug)]
+pub struct Step {
+    pub slot: Slot,
+    pub test: Option<Test>,
+    pub effect: Effect,
+}
+
+impl Step {
+    pub fn only_if(mut self, test: Test) -> Self {
+        self.test = Some(test);
+        self
+    }
+
+    fn write(&self) -> Write {
+        let ((table, key), condition) = (self.slot.address(), self.test.map(|it| it.condition));
+        let write = match self.effect {
+            Effect::Keep => {
+                return Write::check(table, key, condition.expect("a check has a test"));
+            }
+            Effect::Remove => Write::remove(table, key),
+            Effect::Put(value, life) => {
+                let put = Write::put(table, key, value.bytes());
+                life.expiry().into_iter().fold(put, Write::expires)
+            }
+        };
+        condition.into_iter().fold(write, Write::only_if)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Effect {
+    Keep,
+    Remove,
+    Put(Value, Life),
+}
+
+/// What a put says of its expiry, in milliseconds.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Life {
+    /// An update keeps the record's expiry, and any other put gives it none.
+    Unsaid,
+    Endless,
+    For(u64),
+    Until(u64),
+}
+
+impl Life {
+    fn expiry(self) -> Option<Expiry> {
+        match self {
+            Self::Unsaid => None,
+            Self::Endless => Some(Expiry::Never),
+            Self::For(millis) => Some(Expiry::After(Duration::from_millis(millis))),
+            Self::Until(millis) => Some(Expiry::At(UNIX_EPOCH + Duration::from_millis(millis))),
+        }
+    }
+}
+
+/// A condition, with what its verdict says of the key.
+#[derive(Clone, Copy, Debug)]
+pub struct Test {
+    condition: Condition,
+    if_met: Seen,
+    /// `None` if it may fail needlessly.
+    if_unmet: Option<Seen>,
+}
+
+impl Test {
+    pub const ABSENT: Self = Self {
+        condition: Condition::Absent,
+        if_met: Seen::Absent,
+        if_unmet: Some(Seen::Present),
+    };
+    pub const PRESENT: Self = Self {
+        condition: Condition::Present,
+        if_met: Seen::Present,
+        if_unmet: Some(Seen::Absent),
+    };
+
+    pub fn version(version: u64) -> Self {
+        Self {
+            condition: Condition::Version(version),
+            if_met: Seen::Version(version),
+            if_unmet: Some(Seen::NotVersion(version)),
+        }
+    }
+
+    /// That the key is as in `reading`, which had returned by `time`.
+    pub fn unchanged(reading: &Reading, time: Micros) -> Self {
+        let version = reading.record.as_ref().map(|it| it.version);
+        Self {
+            condition: reading.unchanged(),
+            if_met: version.map_or(Seen::AbsentSince(time), Seen::Version),
+            if_unmet: version.map(Seen::NotVersion),
+        }
+    }
+}

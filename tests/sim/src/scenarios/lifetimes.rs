@@ -1,0 +1,160 @@
+//! Records that expire, and clocks that are wrong.
+
+use ddslib::{Error, Response};
+
+use super::Stage;
+use super::stage::KEYS;
+use crate::expiry::await_sweep;
+use crate::ops::{Effect, Life, Op, Scan, Step, Test};
+use crate::world::Node::{Brick, Client};
+use crate::world::{HOUR, MS, Node, SECOND};
+
+fn put_for(it: &mut Stage<'_>, key: u64, millis: u64) -> Step {
+    it.slot(key)
+        .step(Effect::Put(it.value(0), Life::For(millis)))
+}
+
+fn fill_for(it: &mut Stage<'_>, millis: u64) {
+    for key in 0..KEYS {
+        let put = Op::Write(put_for(it, key, millis));
+        it.call(0, put).expect("the put succeeds");
+    }
+}
+
+pub fn a_lock_passes_on_when_it_expires(it: &mut Stage<'_>) {
+    it.group::<3>();
+    let take = |it: &mut Stage<'_>, client| {
+        let put = Op::Write(put_for(it, 1, 500).only_if(Test::ABSENT));
+        match it.call(client, put) {
+            Ok(Response::Written(written)) => Some(written.version),
+            Err(Error::ConditionNotMet { .. }) => None,
+            other => panic!("taking the lock gave {other:?}"),
+        }
+    };
+    let (rival, _) = it.informed_client();
+    let (held, since) = (take(it, 0).expect("it is free"), it.now());
+    while take(it, rival).is_none() {
+        it.run(5 * MS);
+    }
+    assert!((480 * MS..550 * MS).contains(&(it.now() - since)));
+    let release = it.slot(1).step(Effect::Remove).only_if(Test::version(held));
+    assert!(it.call(0, Op::Write(release)).is_err() && it.get(1).is_some());
+}
+
+pub fn expired_records_are_swept_and_stay_gone(it: &mut Stage<'_>) {
+    let [a, b, c] = it.group();
+    fill_for(it, 1000);
+    it.shut_down(c);
+    it.run(SECOND);
+    await_sweep(it);
+    // With their clocks set back, only the removes keep the records away.
+    for machine in [a, b, c] {
+        it.kill(machine);
+        it.step_wall(Brick(machine), -(HOUR as i64));
+    }
+    it.recover();
+    assert!((0..KEYS).all(|key| it.get(key).is_none()));
+}
+
+pub fn an_expiry_survives_restart_and_recovery(it: &mut Stage<'_>) {
+    let [a, b] = it.group();
+    fill_for(it, 8000);
+    it.kill(a);
+    it.wipe(b);
+    it.recover();
+    assert!(it.get(1).is_some());
+    it.shut_down(a);
+    it.run(8 * SECOND);
+    assert!(it.get(1).is_none());
+}
+
+pub fn a_scan_gives_no_record_that_had_expired_when_it_was_put(it: &mut Stage<'_>) {
+    it.group::<2>();
+    let (writer, _) = it.informed_client();
+    for delay in 0..20 {
+        let put = Op::Write(put_for(it, 1, 1));
+        it.call(0, put).expect("the put succeeds");
+        let stillborn = it.slot(2).step(Effect::Put(it.value(0), Life::Until(1)));
+        it.run(10 * MS);
+        // The put lands while the scan removes key 1.
+        let scan = Op::Scan(Scan::whole(&it.table(), KEYS));
+        let scan = it.begin(0, scan);
+        it.run(delay * 100);
+        it.call(writer, Op::Write(stillborn))
+            .expect("the put succeeds");
+        it.finish(scan).expect("the scan succeeds");
+    }
+}
+
+pub fn a_put_that_is_held_up_lives_no_longer_for_that(it: &mut Stage<'_>) {
+    it.use_long_eras();
+    let members = it.group::<2>();
+    it.silence(0, &members);
+    let put = Op::Write(put_for(it, 1, 1000));
+    let put = it.begin(0, put);
+    it.run(150 * MS);
+    it.heal();
+    it.finish(put).expect("a second attempt succeeds");
+    it.get(1).expect("it was put");
+}
+
+pub fn sweepers_that_keep_in_step_do_not_shut_each_other_out(it: &mut Stage<'_>) {
+    it.group::<3>();
+    fill_for(it, 1000);
+    (0..3).for_each(|machine| it.kill(machine));
+    it.run(SECOND);
+    // Each member's own sweep is enough to make it turn the others' away.
+    it.retune(|tuning| tuning.max_undecided = 4);
+    await_sweep(it);
+}
+
+/// Steps one clock before records are put, or after, and touches them in every way that could end them.
+/// Gives how many are left once their time is up.
+fn outlive(it: &mut Stage<'_>, wrong: Node, by: i64, is_wrong_at_put: bool) -> usize {
+    it.step_wall(wrong, if is_wrong_at_put { by } else { 0 });
+    fill_for(it, 2000);
+    it.step_wall(wrong, if is_wrong_at_put { 0 } else { by });
+    it.run(500 * MS);
+    let (scan, steal) = (
+        Scan::whole(&it.table(), KEYS),
+        put_for(it, 1, 1).only_if(Test::ABSENT),
+    );
+    it.call(0, Op::Scan(scan)).expect("the scan succeeds");
+    assert!(matches!(
+        it.call(0, Op::Write(steal)),
+        Err(Error::ConditionNotMet { .. })
+    ));
+    assert!((0..KEYS).all(|key| it.get(key).is_some()));
+    it.run(2 * SECOND);
+    let left = (0..KEYS).filter(|&key| it.get(key).is_some()).count();
+    it.step_wall(wrong, -by);
+    it.run(2 * SECOND);
+    left
+}
+
+pub fn one_fast_member_expires_nothing_early(it: &mut Stage<'_>) {
+    let [a, _] = it.group();
+    for is_wrong_at_put in [false, true] {
+        assert_eq!(outlive(it, Brick(a), HOUR as i64, is_wrong_at_put), 0);
+    }
+}
+
+pub fn one_slow_member_delays_expiry_and_shortens_no_life(it: &mut Stage<'_>) {
+    let [a, _] = it.group();
+    for is_wrong_at_put in [false, true] {
+        assert_eq!(
+            outlive(it, Brick(a), -(HOUR as i64), is_wrong_at_put),
+            KEYS as usize
+        );
+        assert!((0..KEYS).all(|key| it.get(key).is_none()));
+    }
+}
+
+pub fn a_wrong_client_neither_shortens_nor_lengthens_a_life(it: &mut Stage<'_>) {
+    it.group::<2>();
+    for by in [-(HOUR as i64), HOUR as i64] {
+        for is_wrong_at_put in [false, true] {
+            assert_eq!(outlive(it, Client(0), by, is_wrong_at_put), 0);
+        }
+    }
+}
