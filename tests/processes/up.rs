@@ -25,7 +25,12 @@ impl Site {
     }
 
     fn launch(&self, flags: &str) -> Process {
-        let line = format!("up --port {} {flags}", self.ports.port(0));
+        let redis = if flags.contains("--redis") {
+            ""
+        } else {
+            "--redis off"
+        };
+        let line = format!("up --port {} {redis} {flags}", self.ports.port(0));
         Process::start(dds(&line).current_dir(&self.root))
     }
 

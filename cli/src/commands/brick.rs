@@ -78,15 +78,19 @@ pub fn stop_signals() -> Outcome<Signals> {
         .map_err(|error| Exit::Failed.because(format!("cannot catch signals: {error}")))
 }
 
-pub fn run(args: Args) -> Outcome {
-    let mut signals = stop_signals()?;
+pub fn start_logging(level: LevelFilter) {
     tracing_subscriber::fmt()
-        .with_max_level(args.log_level)
+        .with_max_level(level)
         .with_target(false)
         .with_writer(io::stderr)
         // It would report a closed standard error there, with a macro that then panics.
         .log_internal_errors(false)
         .init();
+}
+
+pub fn run(args: Args) -> Outcome {
+    let mut signals = stop_signals()?;
+    start_logging(args.log_level);
 
     let server = Server::bind(&args.dir, &args.listen, args.config())?;
     let stopper = server.stopper();

@@ -8,6 +8,7 @@ mod export;
 mod get;
 mod import;
 mod put;
+mod redis;
 mod remove;
 mod scan;
 mod status;
@@ -24,6 +25,8 @@ pub enum Command {
     Up(up::Args),
     /// Run one storage node
     Brick(brick::Args),
+    /// Serve a table to Redis clients
+    Redis(redis::Args),
     /// Create a table
     Create(create::Args),
     /// Destroy a table and all its records
@@ -53,6 +56,7 @@ impl Command {
         match self {
             Self::Up(args) => up::run(args, cluster),
             Self::Brick(args) => brick::run(args),
+            Self::Redis(args) => redis::run(args, cluster),
             Self::Create(args) => create::run(args, cluster),
             Self::Destroy(args) => destroy::run(args, cluster),
             Self::Tables(args) => tables::run(args, cluster),

@@ -2,6 +2,7 @@
 
 use std::env;
 use std::ffi::OsStr;
+use std::net::SocketAddr;
 use std::path::Path;
 
 use super::layout::Layout;
@@ -9,13 +10,16 @@ use crate::output::escape;
 use crate::units::counted;
 
 /// The `ready` line and what to try. `default_cluster` is what a command without a flag would call.
-pub fn welcome(layout: &Layout, default_cluster: &str) -> String {
+pub fn welcome(layout: &Layout, default_cluster: &str, redis: Option<SocketAddr>) -> String {
     let (dds, address) = (program(), layout.address(0));
     let is_default = address == crate::cluster::DEFAULT_ADDRESS && address == default_cluster;
     let export = match is_default {
         true => String::new(),
         false => format!("  export DDS_CLUSTER={address}\n"),
     };
+    let redis = redis.map_or(String::new(), |it| {
+        format!("  redis-cli -h {} -p {} incr visits\n", it.ip(), it.port())
+    });
     format!(
         "ready {address} ({}, data and logs in {:?})\n\n\
          In another terminal, try:\n\
@@ -23,7 +27,8 @@ pub fn welcome(layout: &Layout, default_cluster: &str) -> String {
            {dds} create demo\n  \
            {dds} put demo greeting hello\n  \
            {dds} get demo greeting\n  \
-           {dds} status\n\n\
+           {dds} status\n\
+         {redis}\n\
          Ctrl-C stops the cluster and keeps its data.\n",
         counted(layout.count() as u64, "brick"),
         layout.dir,

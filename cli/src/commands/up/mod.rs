@@ -1,8 +1,10 @@
 //! `dds up`: a whole cluster on this machine, each brick a child process.
 //!
-//! `layout` decides which bricks there are, `children` runs them, and `hints` words what to type.
+//! `layout` decides which bricks there are, `children` runs them, `gateway` serves Redis clients, and
+//! `hints` words what to type.
 
 mod children;
+mod gateway;
 mod hints;
 mod layout;
 
@@ -38,6 +40,9 @@ pub struct Args {
     /// Each brick's memory for cached values, such as 64M or 1GiB [default: 256M]
     #[arg(long, value_name = "SIZE", value_parser = parse_size::<usize>)]
     cache: Option<usize>,
+    /// Where to serve the table "redis" to Redis clients [default: 127.0.0.1:6379]
+    #[arg(long, value_name = "ADDR|off")]
+    redis: Option<String>,
 }
 
 pub fn run(args: Args, cluster: &Cluster) -> Outcome {
@@ -62,8 +67,10 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
         return children.stop();
     }
     status?.problems.iter().for_each(note);
-    print_and_go_on(&hints::welcome(&layout, &cluster.bricks))?;
-    supervise(children, &layout)
+    let redis = gateway::start(args.redis.as_deref(), &ours)?;
+    let address = redis.as_ref().map(|it| it.address);
+    print_and_go_on(&hints::welcome(&layout, &cluster.bricks, address))?;
+    supervise(children, redis, &layout)
 }
 
 fn is_whole(status: &Status, count: usize) -> bool {
@@ -98,10 +105,14 @@ fn wait_until_ready(children: &mut Children, layout: &Layout) -> Outcome<Startup
     Ok(Startup::Ready)
 }
 
-fn supervise(mut children: Children, layout: &Layout) -> Outcome {
+fn supervise(mut children: Children, redis: Option<gateway::Running>, layout: &Layout) -> Outcome {
     while children.running() > 0 {
         match children.next_event(None) {
-            Some(Event::Interrupted) => return children.stop(),
+            Some(Event::Interrupted) => {
+                // It needs the bricks to finish its commands.
+                drop(redis);
+                return children.stop();
+            }
             Some(Event::Ended(brick)) => {
                 let (address, cause) = (layout.address(brick), children.reap(brick).cause);
                 let left = counted(children.running() as u64, "brick");

@@ -1,0 +1,236 @@
+//! Commands with which the gateway describes itself.
+
+use std::fmt::Write;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use ddslib::{Durability, MAX_VALUE_BYTES};
+
+use super::{Action, Command, Profile, table};
+use crate::redis::args::{Args, is};
+use crate::redis::glob::Glob;
+use crate::redis::limits;
+use crate::redis::reply::{Answer, Reply};
+
+/// The release whose behaviour we follow. Clients choose their commands by it.
+pub const REDIS_VERSION: &str = "7.0.15";
+
+/// What commands may know about the gateway.
+pub struct Facts {
+    pub password: Option<Vec<u8>>,
+    pub port: u16,
+    pub table: String,
+    pub durability: Durability,
+    pub max_clients: usize,
+    pub started: SystemTime,
+    /// As of this round of the event loop.
+    pub now: SystemTime,
+    pub clients: usize,
+    pub buffered_bytes: usize,
+    pub connections_accepted: u64,
+    pub connections_refused: u64,
+    pub connections_evicted: u64,
+    pub commands: u64,
+}
+
+impl Facts {
+    pub fn new(now: SystemTime) -> Self {
+        Self {
+            password: None,
+            port: 0,
+            table: String::new(),
+            durability: Durability::Sync,
+            max_clients: limits::CLIENTS,
+            started: now,
+            now,
+            clients: 0,
+            buffered_bytes: 0,
+            connections_accepted: 0,
+            connections_refused: 0,
+            connections_evicted: 0,
+            commands: 0,
+        }
+    }
+
+    fn since(&self, time: SystemTime) -> Duration {
+        self.now.duration_since(time).unwrap_or_default()
+    }
+}
+
+pub fn time(_: &Args, _: &mut Profile, facts: &Facts) -> Answer {
+    let now = facts.since(UNIX_EPOCH);
+    let parts = [now.as_secs(), now.subsec_micros().into()];
+    Ok(Reply::Array(
+        parts.map(|it| Reply::bulk(it.to_string())).into(),
+    ))
+}
+
+pub fn info(args: &Args, _: &mut Profile, facts: &Facts) -> Answer {
+    type Fields<'a> = &'a [(&'a str, &'a dyn std::fmt::Display)];
+    #[rustfmt::skip]
+    let sections: [(&str, Fields); 8] = [
+        ("Server", &[
+            ("redis_version", &REDIS_VERSION),
+            ("redis_mode", &"standalone"),
+            ("server_name", &"ninja-dds"),
+            ("dds_version", &env!("CARGO_PKG_VERSION")),
+            ("dds_table", &facts.table),
+            ("arch_bits", &usize::BITS),
+            ("process_id", &std::process::id()),
+            ("tcp_port", &facts.port),
+            ("uptime_in_seconds", &facts.since(facts.started).as_secs()),
+        ]),
+        ("Clients", &[("connected_clients", &facts.clients), ("maxclients", &facts.max_clients)]),
+        ("Memory", &[
+            ("mem_clients_normal", &facts.buffered_bytes),
+            ("maxmemory", &0),
+            ("maxmemory_policy", &"noeviction"),
+        ]),
+        ("Persistence", &[("loading", &0), ("aof_enabled", &1)]),
+        ("Stats", &[
+            ("total_connections_received", &facts.connections_accepted),
+            ("total_commands_processed", &facts.commands),
+            ("rejected_connections", &facts.connections_refused),
+            ("evicted_clients", &facts.connections_evicted),
+        ]),
+        ("Replication", &[("role", &"master"), ("connected_slaves", &0)]),
+        ("Cluster", &[("cluster_enabled", &0)]),
+        // Counting keys takes a scan, which is too much for a command that monitors send often.
+        ("Keyspace", &[]),
+    ];
+    let asks_for = |name: &str| args.words_from(1).any(|word| is(word, name));
+    let wants_all = args.len() == 1 || ["default", "all", "everything"].into_iter().any(asks_for);
+    let wanted = sections.iter().filter(|it| wants_all || asks_for(it.0));
+    let texts = wanted.map(|(title, fields)| {
+        let mut text = format!("# {title}\r\n");
+        for (name, value) in *fields {
+            let _ = write!(text, "{name}:{value}\r\n");
+        }
+        text
+    });
+    Ok(Reply::Text(texts.collect::<Vec<_>>().join("\r\n")))
+}
+
+/// The settings of Redis that clients ask about, with the values that describe us.
+pub fn config_get(args: &Args, _: &mut Profile, facts: &Facts) -> Answer {
+    let syncs = match facts.durability {
+        Durability::Sync => "always",
+        _ => "everysec",
+    };
+    let settings = [
+        ("appendfsync", syncs.to_owned()),
+        ("appendonly", "yes".into()),
+        ("cluster-enabled", "no".into()),
+        ("databases", limits::DATABASES.to_string()),
+        ("maxclients", facts.max_clients.to_string()),
+        ("maxmemory", "0".into()),
+        ("maxmemory-policy", "noeviction".into()),
+        ("notify-keyspace-events", String::new()),
+        ("port", facts.port.to_string()),
+        ("proto-max-bulk-len", MAX_VALUE_BYTES.to_string()),
+        ("save", String::new()),
+        ("timeout", "0".into()),
+    ];
+    let mut is_wanted = settings.each_ref().map(|_| false);
+    for pattern in args.words_from(2) {
+        let pattern = Glob::new(&pattern.to_ascii_lowercase())?;
+        for ((name, _), is_wanted) in settings.iter().zip(&mut is_wanted) {
+            *is_wanted |= pattern.matches(name.as_bytes());
+        }
+    }
+    let wanted = settings.iter().zip(is_wanted).filter(|it| it.1);
+    Ok(Reply::map(
+        wanted.map(|((name, value), _)| (*name, Reply::bulk(value))),
+    ))
+}
+
+fn subcommands(command: &Command) -> &'static [Command] {
+    match command.action {
+        Action::Subcommands(subcommands) => subcommands,
+        _ => &[],
+    }
+}
+
+fn with_subcommands() -> impl Iterator<Item = &'static Command> {
+    table::all().chain(table::all().flat_map(subcommands))
+}
+
+pub fn help(args: &Args, _: &mut Profile, _: &Facts) -> Answer {
+    let listed = table::named(&args[0]).map_or(&[][..], subcommands);
+    let line = |it: &Command| Reply::bulk(format!("{}: {}", it.name.replace('|', " "), it.summary));
+    Ok(Reply::Array(listed.iter().map(line).collect()))
+}
+
+pub fn command_count(_: &Args, _: &mut Profile, _: &Facts) -> Answer {
+    Ok(Reply::count(table::all().count()))
+}
+
+pub fn command_list(_: &Args, _: &mut Profile, _: &Facts) -> Answer {
+    let names = with_subcommands().map(|command| Reply::bulk(command.name));
+    Ok(Reply::Array(names.collect()))
+}
+
+fn describe(command: &Command) -> Reply {
+    let flag = match &command.action {
+        Action::OnKeys(command) if command.writes => Some("write"),
+        Action::Survey(_) if command.name.starts_with("flush") => Some("write"),
+        Action::OnKeys(_) | Action::Survey(_) => Some("readonly"),
+        _ => None,
+    };
+    let (first, (last, step)) =
+        (command.key_words()).map_or((0, (0, 0)), |it| (1, it.last_and_step()));
+    let nothing = || Reply::Set(Vec::new());
+    Reply::Array(vec![
+        Reply::bulk(command.name),
+        Reply::Integer(command.arity.into()),
+        Reply::Set(flag.map(Reply::Status).into_iter().collect()),
+        Reply::Integer(first),
+        Reply::Integer(last as i64),
+        Reply::count(step),
+        // Access categories, tips and key specifications.
+        nothing(),
+        nothing(),
+        nothing(),
+        Reply::Array(subcommands(command).iter().map(describe).collect()),
+    ])
+}
+
+pub fn command_info(args: &Args, _: &mut Profile, _: &Facts) -> Answer {
+    if args.len() <= 2 {
+        return Ok(Reply::Array(table::all().map(describe).collect()));
+    }
+    let named = |name| with_subcommands().find(|command| is(name, command.name));
+    let each = args.words_from(2).map(named);
+    Ok(Reply::Array(
+        each.map(|it| it.map_or(Reply::Null, describe)).collect(),
+    ))
+}
+
+pub fn command_docs(args: &Args, _: &mut Profile, _: &Facts) -> Answer {
+    let is_wanted = |name| args.len() == 2 || args.words_from(2).any(|word| is(word, name));
+    let entries = table::GROUPS.iter().flat_map(|(group, commands)| {
+        let wanted = commands.iter().filter(|command| is_wanted(command.name));
+        wanted.map(move |command| {
+            let fields = [("summary", command.summary), ("group", group)];
+            let fields = fields.map(|(name, text)| (name, Reply::bulk(text)));
+            (command.name, Reply::map(fields))
+        })
+    });
+    Ok(Reply::map(entries))
+}
+
+pub fn command_getkeys(args: &Args, _: &mut Profile, _: &Facts) -> Answer {
+    let mut inner = Args::default();
+    for word in args.words_from(2) {
+        inner.extend_word(word);
+        inner.end_word();
+    }
+    let command =
+        Command::find(&inner).map_err(|_| Reply::error("ERR Invalid command specified"))?;
+    let keys = command.key_words();
+    let keys = keys.ok_or_else(|| Reply::error("ERR The command has no key arguments"))?;
+    if !command.takes(inner.len()) {
+        let text = "ERR Invalid number of arguments specified for command";
+        return Err(Reply::error(text));
+    }
+    Ok(Reply::Array(keys.words(&inner).map(Reply::bulk).collect()))
+}

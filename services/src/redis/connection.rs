@@ -1,0 +1,230 @@
+//! One client's socket and buffers.
+//!
+//! It goes on reading while its replies are not taken, since many clients write a whole pipeline
+//! before they read. Its commands then wait, and past a limit it is closed.
+
+use std::io::{self, Read, Write};
+
+use bytes::{Buf, BytesMut};
+use ddslib::{Error, Response};
+use mio::event::Event;
+use mio::net::TcpStream;
+
+use super::backend::Backend;
+use super::limits;
+use super::parser::{Parsed, Parser};
+use super::pipeline::Pipeline;
+use super::session::{Order, Session};
+
+/// Input is read ahead of the running batch up to this.
+const READ_AHEAD_BYTES: usize = 1 << 20;
+/// An emptied buffer that grew past this gives its memory back.
+const KEPT_BYTES: usize = 256 << 10;
+
+pub struct Connection {
+    /// `None` once it is closed. It then only waits for the requests that bear its number.
+    socket: Option<TcpStream>,
+    is_readable: bool,
+    is_writable: bool,
+    /// The client's end of the stream has come, perhaps behind bytes that are yet to be read.
+    is_ending: bool,
+    /// The client has sent all that it will.
+    has_ended: bool,
+    /// No further command is taken.
+    is_quitting: bool,
+    input: BytesMut,
+    output: BytesMut,
+    parser: Parser,
+    session: Session,
+    pipeline: Pipeline,
+    seed: u64,
+}
+
+fn consume(buffer: &mut BytesMut, bytes: usize) {
+    let was_large = buffer.capacity() > KEPT_BYTES;
+    match bytes == buffer.len() {
+        true if was_large => *buffer = BytesMut::new(),
+        true => buffer.clear(),
+        false => buffer.advance(bytes),
+    }
+}
+
+impl Connection {
+    pub fn new(socket: TcpStream, backend: &mut Backend) -> Self {
+        Self {
+            socket: Some(socket),
+            is_readable: true,
+            is_writable: true,
+            is_ending: false,
+            has_ended: false,
+            is_quitting: false,
+            input: BytesMut::new(),
+            output: BytesMut::new(),
+            parser: Parser::default(),
+            session: Session::new(backend.facts.connections_accepted, &backend.facts),
+            pipeline: Pipeline::default(),
+            seed: backend.random.u64(..),
+        }
+    }
+
+    pub fn on_event(&mut self, event: &Event) {
+        self.is_ending |= event.is_read_closed() || event.is_error();
+        self.is_readable |= event.is_readable() || self.is_ending;
+        self.is_writable |= event.is_writable() || event.is_error();
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.socket.is_some()
+    }
+
+    /// Whether commands of its are running.
+    pub fn is_busy(&self) -> bool {
+        self.pipeline.is_waiting()
+    }
+
+    /// Lets it take no further command.
+    pub fn quit(&mut self) {
+        self.is_quitting = true;
+    }
+
+    /// Whether its number can go to another.
+    pub fn is_done(&self) -> bool {
+        !self.is_open() && !self.is_busy()
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        let buffers = self.input.len() + self.output.len() + self.parser.memory_bytes();
+        buffers + self.session.memory_bytes() + self.pipeline.memory_bytes()
+    }
+
+    /// Whether it has outgrown what one connection may hold.
+    pub fn is_bloated(&self) -> bool {
+        self.input.len() > limits::BACKLOG_BYTES || self.memory_bytes() > limits::CONNECTION_BYTES
+    }
+
+    /// Commands that have not begun are dropped.
+    pub fn close(&mut self) {
+        self.socket = None;
+        (self.input, self.output, self.parser) = Default::default();
+        self.pipeline.abandon();
+    }
+
+    /// Does a bounded share of its work. Says whether there is more that needs no event.
+    pub fn advance(&mut self, number: usize, scratch: &mut [u8], backend: &mut Backend) -> bool {
+        let progress = self.exchange(number, scratch, backend);
+        let is_over = (self.is_quitting || self.has_ended)
+            && self.pipeline.is_empty()
+            && self.output.is_empty();
+        if progress.is_err() || (is_over && matches!(progress, Ok(false))) {
+            self.close();
+        }
+        if self.is_done() {
+            self.pipeline.give_room(backend);
+        }
+        progress.is_ok_and(|has_more| has_more && self.is_open())
+    }
+
+    fn exchange(
+        &mut self,
+        number: usize,
+        scratch: &mut [u8],
+        backend: &mut Backend,
+    ) -> io::Result<bool> {
+        self.socket.as_ref().ok_or(io::ErrorKind::NotConnected)?;
+        self.run(number, backend);
+        if self.wants_input() {
+            self.read(scratch)?;
+        }
+        let has_parsed = self.output.len() < limits::UNREAD_BYTES && self.parse(backend);
+        if has_parsed {
+            self.run(number, backend);
+        }
+        let was_blocked = self.output.len() >= limits::UNREAD_BYTES;
+        self.write()?;
+        Ok(self.wants_input()
+            || (has_parsed && self.pipeline.is_empty() && !self.input.is_empty())
+            || (was_blocked && self.output.len() < limits::UNREAD_BYTES))
+    }
+
+    fn run(&mut self, number: usize, backend: &mut Backend) {
+        self.pipeline.advance(number, &mut self.session, backend);
+        self.pipeline.drain(&mut self.output, limits::UNREAD_BYTES);
+    }
+
+    fn wants_input(&self) -> bool {
+        let is_blocked = self.output.len() >= limits::UNREAD_BYTES;
+        self.is_readable && !self.has_ended && (is_blocked || self.input.len() < READ_AHEAD_BYTES)
+    }
+
+    fn read(&mut self, scratch: &mut [u8]) -> io::Result<()> {
+        let Some(socket) = &mut self.socket else {
+            return Ok(());
+        };
+        match socket.read(scratch) {
+            Ok(0) => self.has_ended = true,
+            Ok(bytes) => {
+                // A short read has emptied the socket, which saves a call that would only say so.
+                self.is_readable = bytes == scratch.len() || self.is_ending;
+                self.input
+                    .extend_from_slice(&scratch[..if self.is_quitting { 0 } else { bytes }]);
+            }
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.is_readable = false,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Fills the batch. Says whether it took any command.
+    fn parse(&mut self, backend: &mut Backend) -> bool {
+        let (mut rest, before) = (&self.input[..], backend.facts.commands);
+        while !self.is_quitting
+            && self.pipeline.takes_more()
+            && let Some(parsed) = self
+                .parser
+                .next(&mut rest, self.session.profile.is_authenticated)
+        {
+            backend.facts.commands += 1;
+            let order = match parsed {
+                Parsed::Command(args) => self.session.order(args, &backend.facts),
+                Parsed::Oversized(refusal) => self.session.refuse(refusal),
+                Parsed::Broken(complaint) => Order::Quit(Some(complaint)),
+            };
+            self.is_quitting = matches!(order, Order::Quit(_));
+            self.pipeline.push(order, &self.session, self.seed);
+        }
+        let used = self.input.len() - if self.is_quitting { 0 } else { rest.len() };
+        consume(&mut self.input, used);
+        backend.facts.commands > before
+    }
+
+    fn write(&mut self) -> io::Result<()> {
+        while self.is_writable
+            && !self.output.is_empty()
+            && let Some(socket) = &mut self.socket
+        {
+            match socket.write(&self.output) {
+                Ok(bytes) => consume(&mut self.output, bytes),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.is_writable = false,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn on_result(
+        &mut self,
+        at: (usize, usize),
+        result: Result<Response, Error>,
+        backend: &mut Backend,
+    ) {
+        self.pipeline
+            .on_result(at, result, &mut self.session, backend);
+    }
+
+    pub fn on_wait_ended(&mut self, outcome: &Result<(), Error>) {
+        self.pipeline.on_wait_ended(outcome, &mut self.session);
+    }
+}

@@ -1,0 +1,89 @@
+//! The table of each database. It is opened, or created, when a command first needs it.
+
+use ddslib::{Error, Request, Response, Table, TableOptions};
+
+use super::limits;
+
+pub fn table_name(first: &str, database: u8) -> String {
+    match database {
+        0 => first.into(),
+        number => format!("{first}:{number}"),
+    }
+}
+
+#[derive(Default)]
+struct Database {
+    table: Option<Table>,
+    /// The connections that wait for the table. While there are any, a request for it is under way.
+    waiting: Vec<usize>,
+}
+
+pub struct Databases {
+    first: String,
+    /// Those of database 0, for the tables that are created.
+    settings: TableOptions,
+    databases: [Database; limits::DATABASES],
+}
+
+/// What a response about a database's table leads to.
+pub enum Progress {
+    Ask(Request),
+    /// These connections can go on, or have failed.
+    Ended(Vec<usize>, Result<(), Error>),
+}
+
+impl Databases {
+    pub fn new(first: &str) -> Self {
+        Self {
+            first: first.into(),
+            settings: TableOptions::new(),
+            databases: Default::default(),
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, database: u8) -> Option<&Table> {
+        self.databases[usize::from(database)].table.as_ref()
+    }
+
+    /// Lets `connection` wait for a table. Gives the request to make, unless it is under way.
+    pub fn wait_for(&mut self, database: u8, connection: usize) -> Option<Request> {
+        let waiting = &mut self.databases[usize::from(database)].waiting;
+        waiting.push(connection);
+        (waiting.len() == 1).then(|| Request::open(&table_name(&self.first, database)))
+    }
+
+    /// Its table may have been destroyed.
+    pub fn doubt(&mut self, database: u8) {
+        self.databases[usize::from(database)].table = None;
+    }
+
+    pub fn on_result(&mut self, number: u8, result: Result<Response, Error>) -> Progress {
+        let (name, database) = (
+            table_name(&self.first, number),
+            &mut self.databases[usize::from(number)],
+        );
+        let outcome = match result {
+            Err(Error::NoSuchTable(_)) => {
+                return Progress::Ask(Request::create(&name, self.settings.clone()));
+            }
+            // Another gateway was quicker.
+            Err(Error::TableExists(_)) => return Progress::Ask(Request::open(&name)),
+            // What is unknown is whether the table is there. The command has not been tried.
+            Err(Error::OutcomeUnknown(cause)) => Err(Error::Unavailable(cause)),
+            Err(error) => Err(error),
+            Ok(Response::Table(table)) => {
+                if number == 0 {
+                    let copies = TableOptions::new()
+                        .replicas(table.replicas())
+                        .min_copies(table.min_copies());
+                    self.settings = copies.durability(table.durability());
+                }
+                database.table = Some(table);
+                Ok(())
+            }
+            Ok(other) => unreachable!("a table was asked for, and {other:?} came"),
+        };
+        Progress::Ended(std::mem::take(&mut database.waiting), outcome)
+    }
+}

@@ -1,0 +1,176 @@
+//! One command on keys, or all commands of one `EXEC`, as a pure function from the states of its
+//! keys to a reply and changes. The library may run it several times before one run commits.
+
+use std::collections::BTreeMap;
+
+use ddslib::{Condition, Key, MAX_BATCH_KEYS};
+use smallvec::SmallVec;
+
+use super::args::Args;
+use super::commands::OnKeys;
+use super::limits;
+use super::reply::Reply;
+use super::view::{Entry, Keys, View};
+
+/// A key in a database.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Target {
+    pub database: u8,
+    pub key: Key,
+}
+
+enum Step {
+    /// A command that needs no key has been answered already.
+    Answered(Reply),
+    Run {
+        command: &'static OnKeys,
+        args: Args,
+        cells: SmallVec<[u16; 2]>,
+    },
+}
+
+#[derive(Default)]
+pub struct Program {
+    targets: SmallVec<[Target; 1]>,
+    /// Finds all targets but the first, so that a program of one key allocates nothing.
+    later_targets: BTreeMap<Target, u16>,
+    steps: SmallVec<[Step; 1]>,
+    watched: Vec<Condition>,
+    is_transaction: bool,
+    may_write: bool,
+    argument_bytes: usize,
+}
+
+impl Program {
+    /// Its reply is the list of its commands' replies. It runs only if `watched` are unchanged.
+    pub fn transaction(watched: BTreeMap<Target, Condition>) -> Result<Self, Reply> {
+        let mut program = Self {
+            is_transaction: true,
+            ..Self::default()
+        };
+        for (target, condition) in watched {
+            program.include(target)?;
+            program.watched.push(condition);
+        }
+        Ok(program)
+    }
+
+    /// What its first targets must still be.
+    pub fn watched(&self) -> &[Condition] {
+        &self.watched
+    }
+
+    /// Whether a get is all that it needs.
+    #[inline]
+    pub fn is_one_read(&self) -> bool {
+        self.targets.len() == 1 && !self.may_write && self.watched.is_empty()
+    }
+
+    /// Distinct, in the order in which they were first named.
+    pub fn targets(&self) -> &[Target] {
+        &self.targets
+    }
+
+    pub fn may_write(&self) -> bool {
+        self.may_write
+    }
+
+    pub fn argument_bytes(&self) -> usize {
+        self.argument_bytes
+    }
+
+    /// Gives the number of the target's cell.
+    #[inline]
+    pub fn include(&mut self, target: Target) -> Result<u16, Reply> {
+        let next = self.targets.len();
+        match self.targets.first() {
+            None => {}
+            Some(first) if *first == target => return Ok(0),
+            Some(_) => match self.later_targets.get(&target) {
+                Some(cell) => return Ok(*cell),
+                None if next == MAX_BATCH_KEYS => return Err(too_many_keys()),
+                None => drop(self.later_targets.insert(target.clone(), next as u16)),
+            },
+        }
+        self.targets.push(target);
+        Ok(next as u16)
+    }
+
+    #[inline]
+    pub fn push(
+        &mut self,
+        command: &'static OnKeys,
+        args: Args,
+        database: u8,
+    ) -> Result<(), Reply> {
+        let mut cells = SmallVec::new();
+        for target in command.keys.targets(&args, database) {
+            cells.push(self.include(target)?);
+        }
+        self.may_write |= command.writes;
+        self.argument_bytes += args.total_bytes();
+        self.steps.push(Step::Run {
+            command,
+            args,
+            cells,
+        });
+        Ok(())
+    }
+
+    pub fn push_reply(&mut self, reply: Reply) -> Result<(), Reply> {
+        self.argument_bytes += reply.size_bytes();
+        self.steps.push(Step::Answered(reply));
+        (self.argument_bytes <= limits::REPLY_BYTES)
+            .then_some(())
+            .ok_or_else(reply_too_large)
+    }
+
+    /// `entries` are the targets' states. The view that comes back has the changes.
+    #[inline]
+    pub fn run(
+        &self,
+        entries: impl Iterator<Item = Option<Entry>>,
+        now_millis: i64,
+    ) -> (Reply, View) {
+        let mut view = View::new(entries, now_millis);
+        let mut reply_bytes = 0;
+        let mut run_step = |step: &Step| {
+            let reply = match step {
+                Step::Answered(reply) => reply.clone(),
+                Step::Run {
+                    command,
+                    args,
+                    cells,
+                } => {
+                    let view = &mut view;
+                    Reply::of((command.meaning)(args, &mut Keys { view, cells }))
+                }
+            };
+            reply_bytes += reply.size_bytes();
+            if reply_bytes > limits::REPLY_BYTES {
+                Err(reply_too_large())
+            } else if view.computed_bytes > limits::COMPUTED_BYTES {
+                let what = "bytes of values computed in a transaction";
+                Err(Reply::over_limit(what, limits::COMPUTED_BYTES))
+            } else {
+                Ok(reply)
+            }
+        };
+        let answer = match &self.steps[..] {
+            [only] if !self.is_transaction => run_step(only),
+            steps => (steps.iter().map(run_step).collect::<Result<_, _>>()).map(Reply::Array),
+        };
+        if answer.is_err() {
+            view.cells.iter_mut().for_each(|it| it.is_written = false);
+        }
+        (Reply::of(answer), view)
+    }
+}
+
+pub fn too_many_keys() -> Reply {
+    Reply::over_limit("keys in a command or transaction", MAX_BATCH_KEYS)
+}
+
+pub fn reply_too_large() -> Reply {
+    Reply::over_limit("bytes in a reply", limits::REPLY_BYTES)
+}

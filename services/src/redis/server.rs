@@ -1,0 +1,347 @@
+//! The event loop, and the limits that hold across connections.
+#![allow(clippy::disallowed_methods)] // This is the driver: it reads the clock and draws the seed.
+
+use std::io::{self, Write};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use ddslib::{Completion, Config, Core, Error};
+use mio::net::TcpListener;
+use mio::{Events, Interest, Poll, Token, Waker};
+use rustix::process::{Resource, getrlimit, setrlimit};
+use slab::Slab;
+
+use super::backend::{Backend, Sender};
+use super::commands::Facts;
+use super::connection::Connection;
+use super::databases::{Databases, Progress};
+use super::limits;
+
+const LISTENER: Token = Token(usize::MAX);
+const CORE: Token = Token(usize::MAX - 1);
+const STOP: Token = Token(usize::MAX - 2);
+const LISTEN_BACKLOG: i32 = 4096;
+/// Descriptors that clients may not take: the library needs one for each brick.
+const RESERVED_DESCRIPTORS: usize = 256;
+const ACCEPTS_PER_ROUND: usize = 256;
+const ACCEPT_RETRY: Duration = Duration::from_millis(50);
+const READ_BYTES: usize = 64 << 10;
+
+/// A gateway's settings.
+pub struct Options {
+    /// The `host:port` to listen on.
+    pub listen: String,
+    /// The table of database 0.
+    pub table: String,
+    /// What clients must give before anything else.
+    pub password: Option<Vec<u8>>,
+    /// The cluster, and how long a command may take.
+    pub cluster: Config,
+}
+
+/// Why a gateway cannot start.
+#[derive(Debug, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum StartError {
+    #[error("cannot listen on {address}: {error}")]
+    Listen { address: String, error: io::Error },
+    #[error(transparent)]
+    Cluster(#[from] Error),
+    #[error("cannot start the gateway: {0}")]
+    System(#[from] io::Error),
+}
+
+/// Stops a gateway from another thread.
+#[derive(Clone)]
+pub struct Stopper(Arc<Waker>);
+
+impl Stopper {
+    /// Makes [`Gateway::run`] return, once the commands that are running have been answered.
+    pub fn stop(&self) {
+        let _ = self.0.wake();
+    }
+}
+
+struct Seat {
+    connection: Connection,
+    is_ready: bool,
+    /// What it counts for in [`Facts::buffered_bytes`].
+    memory_bytes: usize,
+}
+
+/// A Redis-protocol gateway that is listening.
+pub struct Gateway {
+    poll: Poll,
+    /// `None` once it is stopping.
+    listener: Option<TcpListener>,
+    has_callers: bool,
+    address: SocketAddr,
+    stopper: Stopper,
+    backend: Backend,
+    seats: Slab<Seat>,
+    /// The connections that have something to do.
+    ready: Vec<usize>,
+    scratch: Box<[u8]>,
+}
+
+/// Takes all the descriptors that the process may have, and gives the number of clients they allow.
+fn affordable_clients() -> usize {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit
+        .maximum
+        .map(|most| most.min(1 << 20))
+        .max(limit.current);
+    let _ = setrlimit(Resource::Nofile, limit);
+    let descriptors = getrlimit(Resource::Nofile)
+        .current
+        .map_or(usize::MAX, |it| it as usize);
+    (descriptors - RESERVED_DESCRIPTORS.min(descriptors / 2)).min(limits::CLIENTS)
+}
+
+fn listen(address: &str) -> io::Result<TcpListener> {
+    let resolved = address.to_socket_addrs()?.next();
+    let listener = TcpListener::bind(resolved.ok_or(io::ErrorKind::AddrNotAvailable)?)?;
+    rustix::net::listen(&listener, LISTEN_BACKLOG)?;
+    Ok(listener)
+}
+
+/// Blocks until the table of database 0 is open.
+fn open_first(backend: &mut Backend) -> Result<(), StartError> {
+    backend.wait_for_table(0, 0);
+    loop {
+        backend.core.turn(Duration::from_secs(1))?;
+        match (backend.core.next_completion()).map(|it| backend.databases.on_result(0, it.result)) {
+            Some(Progress::Ask(request)) => backend.submit(Sender::Database(0), request),
+            Some(Progress::Ended(_, outcome)) => return Ok(outcome?),
+            None => {}
+        }
+    }
+}
+
+impl Gateway {
+    /// Listens, and opens or creates its table.
+    pub fn bind(options: Options) -> Result<Self, StartError> {
+        let Options {
+            listen: address,
+            table,
+            password,
+            cluster,
+        } = options;
+        let mut listener =
+            listen(&address).map_err(|error| StartError::Listen { address, error })?;
+        let (poll, address) = (Poll::new()?, listener.local_addr()?);
+        let mut core = Core::new(cluster.max_in_flight(usize::MAX))?;
+        poll.registry()
+            .register(&mut listener, LISTENER, Interest::READABLE)?;
+        poll.registry()
+            .register(&mut core, CORE, Interest::READABLE)?;
+        let random = fastrand::Rng::with_seed(getrandom::u64().map_err(io::Error::other)?);
+        let databases = Databases::new(&table);
+        let facts = Facts {
+            password,
+            port: address.port(),
+            table,
+            max_clients: affordable_clients(),
+            ..Facts::new(SystemTime::now())
+        };
+        let mut backend = Backend::new(core, databases, facts, random);
+        open_first(&mut backend)?;
+        backend.facts.durability = (backend.databases.get(0))
+            .map(|it| it.durability())
+            .unwrap_or_default();
+        Ok(Self {
+            stopper: Stopper(Arc::new(Waker::new(poll.registry(), STOP)?)),
+            poll,
+            listener: Some(listener),
+            has_callers: false,
+            address,
+            backend,
+            seats: Slab::new(),
+            ready: Vec::new(),
+            scratch: vec![0; READ_BYTES].into(),
+        })
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// A handle that stops it.
+    pub fn stopper(&self) -> Stopper {
+        self.stopper.clone()
+    }
+
+    /// Serves until it is stopped.
+    pub fn run(mut self) -> io::Result<()> {
+        let mut events = Events::with_capacity(1024);
+        while self.listener.is_some() || self.seats.iter().any(|it| it.1.connection.is_busy()) {
+            let timeout = match (self.ready.is_empty(), self.has_callers) {
+                (false, _) => Duration::ZERO,
+                (true, true) => self.backend.core.timeout().min(ACCEPT_RETRY),
+                (true, false) => self.backend.core.timeout(),
+            };
+            match self.poll.poll(&mut events, Some(timeout)) {
+                Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
+                _ => self.backend.facts.now = SystemTime::now(),
+            }
+            events.iter().for_each(|event| self.on_event(event));
+            self.accept();
+            self.advance_ready();
+            self.backend.core.turn(Duration::ZERO)?;
+            self.backend.facts.now = SystemTime::now();
+            while let Some(completion) = self.backend.core.next_completion() {
+                self.on_completion(completion);
+            }
+            self.advance_ready();
+        }
+        Ok(())
+    }
+
+    fn on_event(&mut self, event: &mio::event::Event) {
+        match event.token() {
+            LISTENER => self.has_callers = true,
+            CORE => {}
+            STOP => {
+                (self.listener, self.has_callers) = (None, false);
+                self.seats.iter_mut().for_each(|it| it.1.connection.quit());
+            }
+            Token(number) => {
+                if let Some(Seat { connection, .. }) = self.seats.get_mut(number) {
+                    connection.on_event(event);
+                    self.wake(number);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn wake(&mut self, number: usize) {
+        if !std::mem::replace(&mut self.seats[number].is_ready, true) {
+            self.ready.push(number);
+        }
+    }
+
+    fn accept(&mut self) {
+        for _ in 0..ACCEPTS_PER_ROUND {
+            let Some(listener) = self.listener.as_ref().filter(|_| self.has_callers) else {
+                return;
+            };
+            let mut socket = match listener.accept() {
+                Ok((socket, _)) => socket,
+                // After any other error, such as a lack of descriptors, the caller is still there.
+                Err(error) => return self.has_callers = error.kind() != io::ErrorKind::WouldBlock,
+            };
+            let (facts, number) = (&mut self.backend.facts, self.seats.vacant_key());
+            let interest = Interest::READABLE | Interest::WRITABLE;
+            if self.seats.len() >= facts.max_clients {
+                facts.connections_refused += 1;
+                let _ = socket.write(b"-ERR max number of clients reached\r\n");
+            } else if socket.set_nodelay(true).is_ok()
+                && self
+                    .poll
+                    .registry()
+                    .register(&mut socket, Token(number), interest)
+                    .is_ok()
+            {
+                (facts.connections_accepted, facts.clients) =
+                    (facts.connections_accepted + 1, self.seats.len() + 1);
+                let connection = Connection::new(socket, &mut self.backend);
+                self.seats.insert(Seat {
+                    connection,
+                    is_ready: false,
+                    memory_bytes: 0,
+                });
+            }
+        }
+    }
+
+    #[inline]
+    fn on_completion(&mut self, Completion { id, result, .. }: Completion) {
+        match id.into() {
+            Sender::Command { connection, place } => {
+                (self.seats[connection].connection).on_result(
+                    (connection, place),
+                    result,
+                    &mut self.backend,
+                );
+                self.wake(connection);
+            }
+            sender @ Sender::Database(database) => {
+                match self.backend.databases.on_result(database, result) {
+                    Progress::Ask(request) => self.backend.submit(sender, request),
+                    Progress::Ended(waiting, outcome) => {
+                        for number in waiting {
+                            self.seats[number].connection.on_wait_ended(&outcome);
+                            self.wake(number);
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    fn advance_ready(&mut self) {
+        for number in std::mem::take(&mut self.ready) {
+            if self
+                .seats
+                .get_mut(number)
+                .is_some_and(|it| std::mem::take(&mut it.is_ready))
+            {
+                self.advance(number);
+            }
+            // Before the next connection can take the room that this one has given back.
+            while let Some(number) = self.backend.next_let_in() {
+                self.seats[number].connection.on_wait_ended(&Ok(()));
+                self.advance(number);
+            }
+        }
+        while self.backend.facts.buffered_bytes > limits::BUFFERED_BYTES
+            && let Some((largest, _)) = (self.seats.iter().filter(|it| it.1.connection.is_open()))
+                .max_by_key(|it| it.1.memory_bytes)
+        {
+            self.evict(largest);
+        }
+    }
+
+    fn advance(&mut self, number: usize) {
+        let Seat {
+            connection,
+            memory_bytes,
+            ..
+        } = &mut self.seats[number];
+        let has_more = connection.advance(number, &mut self.scratch, &mut self.backend);
+        let bytes = if connection.is_open() {
+            connection.memory_bytes()
+        } else {
+            0
+        };
+        let facts = &mut self.backend.facts;
+        facts.buffered_bytes =
+            facts.buffered_bytes - std::mem::replace(memory_bytes, bytes) + bytes;
+        if connection.is_done() {
+            self.seats.remove(number);
+            facts.clients = self.seats.len();
+        } else if connection.is_open() && connection.is_bloated() {
+            self.evict(number);
+        } else if has_more {
+            self.wake(number);
+        }
+    }
+
+    fn evict(&mut self, number: usize) {
+        let Seat {
+            connection,
+            memory_bytes,
+            ..
+        } = &mut self.seats[number];
+        tracing::warn!(
+            bytes = *memory_bytes,
+            "closing a connection whose buffers are too large"
+        );
+        connection.close();
+        self.backend.facts.connections_evicted += 1;
+        self.advance(number);
+    }
+}

@@ -1,0 +1,189 @@
+//! Turns a program into the cheapest request that makes it atomic, and the response into its reply.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use ddslib::{Change, Error, Reading, Record, Request, Response, Table, Write};
+
+use super::program::{Program, Target};
+use super::reply::Reply;
+use super::view::{Cell, Entry, Expiry};
+
+pub fn millis(time: SystemTime) -> i64 {
+    let since_1970 = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    i64::try_from(since_1970.as_millis()).unwrap_or(i64::MAX)
+}
+
+/// Clients send a command again after some errors, so an unknown outcome has a code of its own.
+pub fn failure(error: &Error) -> Reply {
+    match error {
+        Error::OutcomeUnknown(cause) => {
+            Reply::error(format!("UNKNOWN it may or may not be applied: {cause}"))
+        }
+        Error::Unavailable(cause) => Reply::error(format!("CLUSTERDOWN {cause}")),
+        Error::Overloaded => Reply::error(format!("TRYAGAIN {error}")),
+        _ => Reply::error(format!("ERR {error}")),
+    }
+}
+
+#[inline]
+fn entry_of(record: &Record) -> Entry {
+    Entry {
+        value: record.value.clone(),
+        expiry: (record.expires).map_or(Expiry::Never, |time| Expiry::At(millis(time))),
+    }
+}
+
+fn expiry_of(entry: &Entry) -> ddslib::Expiry {
+    let span = |millis: i64| Duration::from_millis(millis.max(0) as u64);
+    match entry.expiry {
+        Expiry::Never => ddslib::Expiry::Never,
+        Expiry::At(deadline) => (UNIX_EPOCH + span(deadline)).into(),
+        Expiry::After(lifetime) => span(lifetime).into(),
+    }
+}
+
+fn change_of(cell: &Cell) -> Change {
+    match &cell.entry {
+        _ if !cell.is_written => Change::keep(),
+        Some(entry) => Change::put(&entry.value).expires(expiry_of(entry)),
+        None => Change::remove(),
+    }
+}
+
+fn run_on(program: &Program, readings: &[Reading], now: i64) -> (Reply, Vec<Change>) {
+    if !program
+        .watched()
+        .iter()
+        .zip(readings)
+        .all(|(then, now)| *then == now.unchanged())
+    {
+        return (Reply::NullArray, vec![Change::keep(); readings.len()]);
+    }
+    let entries = readings.iter().map(|it| it.record.as_ref().map(entry_of));
+    let (reply, view) = program.run(entries, now);
+    (reply, view.cells.iter().map(change_of).collect())
+}
+
+/// A program that the library runs, and the reply of its latest run, which is the one that counts.
+pub struct Shared {
+    program: Program,
+    reply: Mutex<Reply>,
+}
+
+impl Shared {
+    fn exchange(&self, reply: Reply) -> Reply {
+        let mut latest = self.reply.lock().unwrap_or_else(PoisonError::into_inner);
+        std::mem::replace(&mut latest, reply)
+    }
+}
+
+#[allow(clippy::large_enum_variant)] // The large one is the usual one: a box would cost every command.
+pub enum Task {
+    /// With the reply that it will have, if it writes without looking.
+    Own(Program, Option<Reply>),
+    Shared(Arc<Shared>),
+}
+
+impl Task {
+    #[inline]
+    pub fn new(program: Program) -> Self {
+        Self::Own(program, None)
+    }
+
+    #[inline]
+    pub fn program(&self) -> &Program {
+        match self {
+            Self::Own(program, _) => program,
+            Self::Shared(shared) => &shared.program,
+        }
+    }
+
+    /// Gives the request to make, or the reply if none is needed. `table` gives a key's table.
+    #[inline]
+    pub fn start<'a>(
+        &mut self,
+        table: impl Fn(&Target) -> &'a Table,
+        now: i64,
+    ) -> Result<Request, Reply> {
+        let (program, targets) = (self.program(), self.program().targets());
+        let is_watching = !program.watched().is_empty();
+        match targets {
+            [] => return Err(run_on(program, &[], now).0),
+            [only] if program.is_one_read() => return Ok(Request::get(table(only), &only.key)),
+            _ if !program.may_write() => return Ok(read_atomic(targets, table)),
+            _ => {}
+        }
+        if let (Self::Own(program, foreseen), false) = (&mut *self, is_watching) {
+            let (reply, view) = program.run(program.targets().iter().map(|_| None), now);
+            if !view.has_looked {
+                let cells = program.targets().iter().zip(&view.cells);
+                let mut writes =
+                    cells
+                        .filter(|it| it.1.is_written)
+                        .map(|(target, cell)| match &cell.entry {
+                            Some(entry) => Write::put(table(target), &target.key, &entry.value)
+                                .expires(expiry_of(entry)),
+                            None => Write::remove(table(target), &target.key),
+                        });
+                let Some(first) = writes.next() else {
+                    return Err(reply);
+                };
+                *foreseen = Some(reply);
+                return Ok(match writes.next() {
+                    None => Request::write(first),
+                    Some(second) => Request::commit([first, second].into_iter().chain(writes)),
+                });
+            }
+        }
+        let shared = self.share();
+        let its = Arc::clone(&shared);
+        Ok(match shared.program.targets() {
+            [only] if !is_watching => Request::update(table(only), &only.key, move |record| {
+                let (reply, view) = its.program.run([record.map(entry_of)].into_iter(), now);
+                its.exchange(reply);
+                change_of(&view.cells[0])
+            }),
+            all => {
+                Request::update_atomic(all.iter().map(|it| (table(it), &it.key)), move |readings| {
+                    let (reply, changes) = run_on(&its.program, readings, now);
+                    its.exchange(reply);
+                    changes
+                })
+            }
+        })
+    }
+
+    fn share(&mut self) -> Arc<Shared> {
+        let shared = match self {
+            Self::Shared(shared) => Arc::clone(shared),
+            Self::Own(program, _) => Arc::new(Shared {
+                program: std::mem::take(program),
+                reply: Mutex::new(Reply::Null),
+            }),
+        };
+        *self = Self::Shared(Arc::clone(&shared));
+        shared
+    }
+
+    /// The reply, given the response to its request.
+    #[inline]
+    pub fn finish(&mut self, response: &Response, now: i64) -> Reply {
+        match (self, response) {
+            (Self::Own(program, _), Response::Record(record)) => {
+                program
+                    .run([record.as_ref().map(entry_of)].into_iter(), now)
+                    .0
+            }
+            (Self::Own(program, _), Response::Readings(readings)) => {
+                run_on(program, readings, now).0
+            }
+            (Self::Own(_, foreseen), _) => foreseen.take().expect("a blind write has its reply"),
+            (Self::Shared(shared), _) => shared.exchange(Reply::Null),
+        }
+    }
+}
+
+pub fn read_atomic<'a>(targets: &[Target], table: impl Fn(&Target) -> &'a Table) -> Request {
+    Request::read_atomic(targets.iter().map(|it| (table(it), &it.key)))
+}
