@@ -7,6 +7,7 @@ mod commands;
 mod conditions;
 mod expiry;
 mod faults;
+mod gateway;
 mod harness;
 mod import_export;
 mod scans;

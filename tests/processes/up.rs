@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use tempfile::TempDir;
 
+use crate::gateway::Caller;
 use crate::harness::{Output, Ports, Process, Signal, dds, wait_until};
 
 /// A directory and ports for runs of `dds up`.
@@ -167,4 +168,18 @@ fn a_brick_that_dies_is_reported_with_the_command_that_restarts_it() {
     wait_until("it is back", || site.bricks_up() == 3);
     drop(brick);
     site.stop(up, Signal::TERM);
+}
+
+#[test]
+fn it_serves_redis_clients_and_names_the_flag_if_it_cannot() {
+    let site = Site::new();
+    let address = site.ports.address(3);
+    let flags = format!("--bricks 1 --redis {address}");
+    let up = site.up(&flags);
+    assert_eq!(Caller::connect(&address).say("SET k v"), "+OK");
+    assert_eq!(site.run("get redis k").succeeds().text(), "v");
+    site.stop(up, Signal::TERM);
+
+    let _listener = TcpListener::bind(&address).unwrap();
+    site.launch(&flags).wait().exits(2, "--redis ADDR");
 }

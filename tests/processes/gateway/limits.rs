@@ -1,0 +1,75 @@
+//! Clients that ask too much.
+
+use std::io::Write;
+
+use ddslib::{MAX_BATCH_KEYS, MAX_KEY_BYTES, MAX_VALUE_BYTES};
+
+use super::{Gateway, frame};
+use crate::harness::wait_until;
+
+#[test]
+fn a_client_that_never_reads_is_closed_and_others_go_on() {
+    let (gateway, _cluster) = Gateway::alone();
+    let (mut greedy, mut other) = (gateway.connect(), gateway.connect());
+    other.say(&format!("SET big {}", "x".repeat(1 << 20)));
+    let gets = "GET big\r\n".repeat(100_000);
+    while greedy.0.get_mut().write_all(gets.as_bytes()).is_ok() {
+        assert!(other.info("mem_clients_normal") < 512 << 20);
+        assert!(other.say("INCR n").starts_with(':'));
+    }
+    assert_eq!(other.info("evicted_clients"), 1);
+    wait_until("its memory is free", || {
+        other.info("mem_clients_normal") < 1 << 20
+    });
+}
+
+#[test]
+fn a_huge_length_takes_no_memory() {
+    let (gateway, _cluster) = Gateway::alone();
+    let (mut patient, mut absurd) = (gateway.connect(), gateway.connect());
+    patient.send("*2000000000\r\n$500000000\r\nx");
+    absurd.send("*1\r\n$99999999999\r\n");
+    assert_eq!(
+        [absurd.reply(), absurd.reply()],
+        ["-ERR Protocol error: invalid bulk length", ""]
+    );
+    assert!(gateway.connect().info("mem_clients_normal") < 1 << 20);
+}
+
+#[test]
+fn the_largest_key_value_and_command_work_and_one_more_is_refused() {
+    let (gateway, _cluster) = Gateway::alone();
+    let mut caller = gateway.connect();
+    let mut set = |key_bytes: usize, value_bytes: usize| {
+        caller.send(frame(&[
+            b"SET",
+            &vec![b'k'; key_bytes],
+            &vec![b'v'; value_bytes],
+        ]));
+        caller.reply()
+    };
+    assert_eq!(set(MAX_KEY_BYTES, MAX_VALUE_BYTES), "+OK");
+    assert_eq!(
+        set(MAX_KEY_BYTES + 1, 1),
+        "-ERR over the limit of 4096 bytes in a key"
+    );
+    assert_eq!(
+        set(1, MAX_VALUE_BYTES + 1),
+        "-ERR over the limit of 16777216 bytes in an argument"
+    );
+    let keys =
+        |count: usize, after: &str| String::from_iter((0..count).map(|n| format!(" {n}{after}")));
+    assert_eq!(
+        caller.say(&format!("MSET{}", keys(MAX_BATCH_KEYS, " v"))),
+        "+OK"
+    );
+    assert!(
+        caller
+            .say(&format!("DEL{}", keys(MAX_BATCH_KEYS + 1, "")))
+            .starts_with("-ERR over the limit of 10000 keys")
+    );
+    assert_eq!(
+        caller.say(&format!("DEL{}; DBSIZE", keys(MAX_BATCH_KEYS, ""))),
+        ":10000; :1"
+    );
+}
