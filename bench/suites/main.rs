@@ -5,6 +5,7 @@
 
 mod footprint;
 mod pauses;
+mod redis;
 mod saturation;
 mod throughput;
 mod transactions;
@@ -31,9 +32,10 @@ impl Scale {
 
 type Suite = fn(Scale) -> Result<(), Failure>;
 
-const SUITES: [(&str, Suite); 6] = [
+const SUITES: [(&str, Suite); 7] = [
     ("throughput", throughput::run),
     ("transactions", transactions::run),
+    ("redis", redis::run),
     ("footprint", footprint::run),
     ("pauses", pauses::run),
     ("recovery", pauses::recovery),
