@@ -18,6 +18,9 @@ use crate::request::payload;
 use crate::write::{Effect, Lifetime};
 use crate::{Error, Expiry, Reading, Record, Response, Updated, Write, Written};
 
+/// A round takes no further step once the values that it has computed are this large.
+const MAX_ROUND_BYTES: usize = 8 << 20;
+
 /// A key's state, read or computed.
 #[derive(Clone)]
 struct Draft {
@@ -97,6 +100,7 @@ struct Round {
 impl Round {
     fn run(steps: &[(Ticket, Step)], key: &[u8], read: &Reading, now: WallMillis) -> Self {
         let (mut drafts, mut verdicts, mut draft) = (Vec::new(), Vec::new(), Draft::of(read));
+        let mut bytes = 0;
         for (_, step) in steps {
             let next = match step {
                 Step::Write(Some(test), _) if !draft.meets(*test, read) => {
@@ -112,10 +116,13 @@ impl Round {
             };
             verdicts.push(next.as_ref().map(drop).map_err(Error::clone));
             let next = next.unwrap_or_else(|_| draft.clone());
+            if next.version != draft.version {
+                bytes += next.content.as_ref().map_or(0, |it| it.0.len());
+            }
             drafts.push(std::mem::replace(&mut draft, next));
             // Whether the next step finds such a record is for the members' clocks to say.
             let is_over = draft.content.as_ref().is_some_and(|it| it.1.is_over(now));
-            if is_over && draft.version != read.stamp.version() {
+            if (is_over && draft.version != read.stamp.version()) || bytes >= MAX_ROUND_BYTES {
                 break;
             }
         }
@@ -269,5 +276,36 @@ pub async fn update_atomic(
             after: draft.record(stamped),
         });
         return Ok(Response::Updates(updates.collect()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::job::Callback;
+    use crate::{Change, Stamp};
+
+    #[test]
+    fn a_round_keeps_only_so_many_large_values() {
+        let read = Reading {
+            record: None,
+            may_be_stale: false,
+            stamp: Stamp(Ok(Version(1))),
+        };
+        let taken = |value_bytes| {
+            let step = Step::Update(Callback(Arc::new(move |_: Option<&Record>| {
+                Change::put(vec![0; value_bytes])
+            })));
+            let steps = Vec::from_iter((0..20).map(|_| (Ticket::Nobody, step.clone())));
+            Round::run(&steps, b"k", &read, WallMillis::new(1))
+                .verdicts
+                .len()
+        };
+        assert_eq!(
+            [100, MAX_ROUND_BYTES / 4, 2 * MAX_ROUND_BYTES].map(taken),
+            [20, 4, 1]
+        );
     }
 }

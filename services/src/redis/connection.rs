@@ -18,6 +18,7 @@ use super::session::{Order, Session};
 
 /// Input is read ahead of the running batch up to this.
 const READ_AHEAD_BYTES: usize = 1 << 20;
+const WITHHELD_BYTES: usize = 64 << 10;
 /// An emptied buffer that grew past this gives its memory back.
 const KEPT_BYTES: usize = 256 << 10;
 
@@ -30,6 +31,8 @@ pub struct Connection {
     is_ending: bool,
     /// The client has sent all that it will.
     has_ended: bool,
+    /// The replies that it has been withholding are to go.
+    is_released: bool,
     /// No further command is taken.
     is_quitting: bool,
     input: BytesMut,
@@ -58,6 +61,7 @@ impl Connection {
             is_ending: false,
             has_ended: false,
             is_quitting: false,
+            is_released: false,
             input: BytesMut::new(),
             output: BytesMut::new(),
             parser: Parser::default(),
@@ -80,6 +84,16 @@ impl Connection {
     /// Whether commands of its are running.
     pub fn is_busy(&self) -> bool {
         self.pipeline.is_waiting()
+    }
+
+    /// Whether it keeps a few replies back until the rest of their batch is there. Bricks answer one
+    /// after another, and each write would wake the client for little.
+    pub fn is_withholding(&self) -> bool {
+        self.is_busy() && !self.is_released && (1..WITHHELD_BYTES).contains(&self.output.len())
+    }
+
+    pub fn release(&mut self) {
+        self.is_released = true;
     }
 
     /// Lets it take no further command.
@@ -132,6 +146,8 @@ impl Connection {
     ) -> io::Result<bool> {
         self.socket.as_ref().ok_or(io::ErrorKind::NotConnected)?;
         self.run(number, backend);
+        // These are the last of their batch, and the next one is no reason to hold them.
+        self.is_released |= !self.is_busy();
         if self.wants_input() {
             self.read(scratch)?;
         }
@@ -140,7 +156,10 @@ impl Connection {
             self.run(number, backend);
         }
         let was_blocked = self.output.len() >= limits::UNREAD_BYTES;
-        self.write()?;
+        if !self.is_withholding() {
+            self.write()?;
+        }
+        self.is_released &= !self.output.is_empty();
         Ok(self.wants_input()
             || (has_parsed && self.pipeline.is_empty() && !self.input.is_empty())
             || (was_blocked && self.output.len() < limits::UNREAD_BYTES))

@@ -14,7 +14,7 @@ use super::program::{Program, Target};
 use super::reply::{Protocol, Reply};
 use super::session::{Order, Session};
 use super::survey::{Goal, Step, Survey};
-use super::task::{Task, failure, millis, read_atomic};
+use super::task::{Task, failure, millis, read_atomic, value_bytes};
 
 /// How often a round is begun again because a table was destroyed under it.
 const MAX_RERUNS: u8 = 3;
@@ -69,7 +69,8 @@ pub struct Pipeline {
     /// One bit for each database that the batch needs.
     databases: u16,
     reply_bytes: usize,
-    largest_reply: usize,
+    /// The largest reply, or the values that one command has needed.
+    largest: usize,
     window: usize,
 }
 
@@ -187,7 +188,7 @@ impl Pipeline {
         for target in targets {
             self.uses.insert(hash(target), (round, usage));
         }
-        self.weight += program.argument_bytes() + targets.len() * limits::KEY_WEIGHT;
+        self.weight += program.known_bytes() + targets.len() * limits::KEY_WEIGHT;
         (round, is_companion)
     }
 
@@ -287,9 +288,12 @@ impl Pipeline {
             session.exec_ended(&reply);
         }
         let (bytes, command) = (reply.size_bytes(), &mut self.commands[place]);
+        if let (State::Watch(_), Reply::Error(_)) = (&command.state, &reply) {
+            session.watch_failed();
+        }
         // Companions' replies share their bytes.
         self.reply_bytes += if command.is_companion { 0 } else { bytes };
-        self.largest_reply = self.largest_reply.max(bytes);
+        self.largest = self.largest.max(bytes);
         command.state = State::Answered(reply);
     }
 
@@ -316,6 +320,7 @@ impl Pipeline {
         } else if is_destroyed && self.reruns <= MAX_RERUNS {
             return;
         }
+        self.largest = self.largest.max(result.as_ref().map_or(0, value_bytes));
         let (now, mut next) = (millis(backend.facts.now), Some(place));
         while let Some(place) = next {
             let command = &mut self.commands[place];
@@ -365,7 +370,7 @@ impl Pipeline {
     }
 
     fn reset(&mut self) {
-        let affordable = limits::UNREAD_BYTES / self.largest_reply.max(1);
+        let affordable = limits::UNREAD_BYTES / self.largest.max(1);
         let window = (8 * self.window.max(FIRST_WINDOW))
             .min(affordable)
             .min(limits::PIPELINE_COMMANDS);

@@ -39,6 +39,7 @@ pub struct Program {
     is_transaction: bool,
     may_write: bool,
     argument_bytes: usize,
+    padding_bytes: usize,
 }
 
 impl Program {
@@ -75,8 +76,9 @@ impl Program {
         self.may_write
     }
 
-    pub fn argument_bytes(&self) -> usize {
-        self.argument_bytes
+    /// The memory that it is known to need before any key is read.
+    pub fn known_bytes(&self) -> usize {
+        self.argument_bytes + self.padding_bytes.min(limits::COMMAND_BYTES)
     }
 
     /// Gives the number of the target's cell.
@@ -109,6 +111,7 @@ impl Program {
         }
         self.may_write |= command.writes;
         self.argument_bytes += args.total_bytes();
+        self.padding_bytes += command.padding.map_or(0, |padding| padding(&args));
         self.steps.push(Step::Run {
             command,
             args,

@@ -4,7 +4,7 @@
 use std::io::{self, Write};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use ddslib::{Completion, Config, Core, Error};
 use mio::net::TcpListener;
@@ -26,6 +26,8 @@ const LISTEN_BACKLOG: i32 = 4096;
 const RESERVED_DESCRIPTORS: usize = 256;
 const ACCEPTS_PER_ROUND: usize = 256;
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
+/// About how long replies are [withheld](Connection::is_withholding) at most.
+const LONGEST_WITHHOLDING: Duration = Duration::from_millis(2);
 const READ_BYTES: usize = 64 << 10;
 
 /// A gateway's settings.
@@ -66,6 +68,7 @@ impl Stopper {
 struct Seat {
     connection: Connection,
     is_ready: bool,
+    is_withholding: bool,
     /// What it counts for in [`Facts::buffered_bytes`].
     memory_bytes: usize,
 }
@@ -82,6 +85,9 @@ pub struct Gateway {
     seats: Slab<Seat>,
     /// The connections that have something to do.
     ready: Vec<usize>,
+    /// Those that have withheld replies since the last release, and when the next is.
+    withholding: Vec<usize>,
+    release_at: Instant,
     scratch: Box<[u8]>,
 }
 
@@ -159,6 +165,8 @@ impl Gateway {
             backend,
             seats: Slab::new(),
             ready: Vec::new(),
+            withholding: Vec::new(),
+            release_at: Instant::now(),
             scratch: vec![0; READ_BYTES].into(),
         })
     }
@@ -177,10 +185,13 @@ impl Gateway {
     pub fn run(mut self) -> io::Result<()> {
         let mut events = Events::with_capacity(1024);
         while self.listener.is_some() || self.seats.iter().any(|it| it.1.connection.is_busy()) {
-            let timeout = match (self.ready.is_empty(), self.has_callers) {
-                (false, _) => Duration::ZERO,
-                (true, true) => self.backend.core.timeout().min(ACCEPT_RETRY),
-                (true, false) => self.backend.core.timeout(),
+            let timeout = match () {
+                () if !self.ready.is_empty() => Duration::ZERO,
+                () if !self.withholding.is_empty() => {
+                    self.backend.core.timeout().min(LONGEST_WITHHOLDING)
+                }
+                () if self.has_callers => self.backend.core.timeout().min(ACCEPT_RETRY),
+                () => self.backend.core.timeout(),
             };
             match self.poll.poll(&mut events, Some(timeout)) {
                 Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(error),
@@ -188,6 +199,7 @@ impl Gateway {
             }
             events.iter().for_each(|event| self.on_event(event));
             self.accept();
+            self.release_replies();
             self.advance_ready();
             self.backend.core.turn(Duration::ZERO)?;
             self.backend.facts.now = SystemTime::now();
@@ -223,6 +235,24 @@ impl Gateway {
         }
     }
 
+    fn release_replies(&mut self) {
+        let now = Instant::now();
+        if now >= self.release_at {
+            for number in std::mem::take(&mut self.withholding) {
+                if let Some(seat) = self.seats.get_mut(number) {
+                    seat.is_withholding = false;
+                    if seat.connection.is_withholding() {
+                        seat.connection.release();
+                        self.wake(number);
+                    }
+                }
+            }
+        }
+        if self.withholding.is_empty() {
+            self.release_at = now + LONGEST_WITHHOLDING;
+        }
+    }
+
     fn accept(&mut self) {
         for _ in 0..ACCEPTS_PER_ROUND {
             let Some(listener) = self.listener.as_ref().filter(|_| self.has_callers) else {
@@ -251,6 +281,7 @@ impl Gateway {
                 self.seats.insert(Seat {
                     connection,
                     is_ready: false,
+                    is_withholding: false,
                     memory_bytes: 0,
                 });
             }
@@ -309,9 +340,13 @@ impl Gateway {
         let Seat {
             connection,
             memory_bytes,
+            is_withholding,
             ..
         } = &mut self.seats[number];
         let has_more = connection.advance(number, &mut self.scratch, &mut self.backend);
+        if connection.is_withholding() && !std::mem::replace(is_withholding, true) {
+            self.withholding.push(number);
+        }
         let bytes = if connection.is_open() {
             connection.memory_bytes()
         } else {

@@ -38,6 +38,8 @@ pub struct Session {
     multi: Option<Multi>,
     watched: BTreeMap<Target, Condition>,
     watched_bytes: usize,
+    /// A `WATCH` has not succeeded. A client that sent `EXEC` along with it counts on its guard.
+    is_unguarded: bool,
 }
 
 impl Session {
@@ -48,6 +50,7 @@ impl Session {
             multi: None,
             watched: BTreeMap::new(),
             watched_bytes: 0,
+            is_unguarded: false,
         }
     }
 
@@ -79,7 +82,12 @@ impl Session {
                     "",
                 ))
             }
-            (Err(refusal), _) => return self.refuse(refusal),
+            (Err(refusal), action) => {
+                self.is_unguarded |= matches!(action, Action::Control(Control::Watch))
+                    && args.len() > 1
+                    && self.profile.is_authenticated;
+                return self.refuse(refusal);
+            }
             (_, &Action::Control(control))
                 if self.multi.is_none() || control != Control::Unwatch =>
             {
@@ -134,7 +142,12 @@ impl Session {
     }
 
     fn discard(&mut self) {
-        (self.multi, self.watched, self.watched_bytes) = Default::default();
+        (
+            self.multi,
+            self.watched,
+            self.watched_bytes,
+            self.is_unguarded,
+        ) = Default::default();
     }
 
     fn control(&mut self, control: Control, args: &Args, facts: &Facts) -> Result<Order, Reply> {
@@ -155,7 +168,12 @@ impl Session {
             (Control::Multi, false) => self.multi = Some(Multi::default()),
             (Control::Discard, true) | (Control::Unwatch, _) => self.discard(),
             (Control::Exec, true) => return self.exec(facts).map(Order::Run),
-            (Control::Watch, false) => return self.keys_to_watch(args).map(Order::Watch),
+            (Control::Watch, false) => {
+                let keys = self
+                    .keys_to_watch(args)
+                    .inspect_err(|_| self.watch_failed());
+                return keys.map(Order::Watch);
+            }
         }
         Ok(Order::Reply(Reply::OK))
     }
@@ -174,6 +192,10 @@ impl Session {
         }
     }
 
+    pub fn watch_failed(&mut self) {
+        self.is_unguarded = true;
+    }
+
     pub fn watch(&mut self, targets: &[Target], readings: &[Reading]) {
         for (target, reading) in targets.iter().zip(readings) {
             self.watched_bytes += target.key.len() + size_of::<(Target, Condition)>();
@@ -186,8 +208,11 @@ impl Session {
             self.multi.take().unwrap_or_default(),
             std::mem::take(&mut self.watched),
         );
+        let is_unguarded = self.is_unguarded;
         self.discard();
-        if multi.is_spoilt {
+        if is_unguarded && !multi.is_spoilt {
+            return Err(Reply::NullArray);
+        } else if multi.is_spoilt {
             return Err(Reply::error(
                 "EXECABORT Transaction discarded because of previous errors.",
             ));

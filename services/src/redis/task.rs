@@ -187,3 +187,19 @@ impl Task {
 pub fn read_atomic<'a>(targets: &[Target], table: impl Fn(&Target) -> &'a Table) -> Request {
     Request::read_atomic(targets.iter().map(|it| (table(it), &it.key)))
 }
+
+/// The size of the values that a response has brought.
+#[inline]
+pub fn value_bytes(response: &Response) -> usize {
+    let bytes = |record: &Option<Record>| record.as_ref().map_or(0, |it| it.value.len());
+    match response {
+        Response::Record(record) => bytes(record),
+        Response::Readings(readings) => readings.iter().map(|it| bytes(&it.record)).sum(),
+        Response::Updated(it) => bytes(&it.before) + bytes(&it.after),
+        Response::Updates(all) => all
+            .iter()
+            .map(|it| bytes(&it.before) + bytes(&it.after))
+            .sum(),
+        _ => 0,
+    }
+}

@@ -73,3 +73,19 @@ fn the_largest_key_value_and_command_work_and_one_more_is_refused() {
         ":10000; :1"
     );
 }
+
+#[test]
+fn a_watch_that_fails_aborts_its_transaction() {
+    let (gateway, _cluster) = Gateway::alone();
+    let mut caller = gateway.connect();
+    let too_many = String::from_iter((0..=MAX_BATCH_KEYS).map(|n| format!(" {n}")));
+    for keys in [too_many, format!(" {}", "k".repeat(MAX_KEY_BYTES + 1))] {
+        let replies = caller.say(&format!("WATCH{keys}; MULTI; SET 1 mine; EXEC; GET 1"));
+        assert!(replies.starts_with("-ERR over the limit"), "{replies}");
+        assert!(replies.ends_with("+OK; +QUEUED; *-1; $-1"), "{replies}");
+    }
+    assert_eq!(
+        caller.say("MULTI; SET 1 mine; EXEC"),
+        "+OK; +QUEUED; *1 +OK"
+    );
+}

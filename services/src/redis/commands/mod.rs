@@ -47,6 +47,8 @@ pub struct OnKeys {
     pub meaning: fn(&Args, &mut Keys) -> Answer,
     pub keys: KeyWords,
     pub writes: bool,
+    /// How many bytes it may store beyond those of its arguments.
+    pub padding: Option<fn(&Args) -> usize>,
 }
 
 /// Commands that the session carries out itself.

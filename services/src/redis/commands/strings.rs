@@ -211,6 +211,10 @@ pub fn setrange(args: &Args, keys: &mut Keys) -> Answer {
     }
 }
 
+pub fn setrange_padding(args: &Args) -> usize {
+    integer(&args[2]).map_or(0, |offset| offset.clamp(0, MAX_VALUE_BYTES as i64) as usize)
+}
+
 pub fn strlen(_: &Args, keys: &mut Keys) -> Answer {
     Ok(Reply::count(keys.value(0).len()))
 }

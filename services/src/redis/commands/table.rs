@@ -22,6 +22,7 @@ const fn on_keys(keys: KeyWords, meaning: fn(&Args, &mut Keys) -> Answer, writes
         meaning,
         keys,
         writes,
+        padding: None,
     })
 }
 
@@ -32,6 +33,13 @@ const fn reads(keys: KeyWords, meaning: fn(&Args, &mut Keys) -> Answer) -> Actio
 const fn writes(keys: KeyWords, meaning: fn(&Args, &mut Keys) -> Answer) -> Action {
     on_keys(keys, meaning, true)
 }
+
+const SETRANGE: Action = Action::OnKeys(OnKeys {
+    meaning: strings::setrange,
+    keys: First,
+    writes: true,
+    padding: Some(strings::setrange_padding),
+});
 
 /// The groups have the names that `COMMAND DOCS` gives them.
 pub static GROUPS: [(&str, &[Command]); 5] = [
@@ -70,7 +78,7 @@ const STRINGS: &[Command] = &[
     row("append", 3, writes(First, strings::append), "Add bytes to a value's end"),
     row("strlen", 2, reads(First, strings::strlen), "Measure a value"),
     row("getrange", 4, reads(First, strings::getrange), "Read part of a value"),
-    row("setrange", 4, writes(First, strings::setrange), "Write part of a value"),
+    row("setrange", 4, SETRANGE, "Write part of a value"),
     row("decr", 2, writes(First, strings::decr), "Take away one"),
     row("incrby", 3, writes(First, strings::incrby), "Add an integer"),
     row("decrby", 3, writes(First, strings::decrby), "Take away an integer"),
