@@ -1,7 +1,7 @@
 //! Commands on the time at which a key ends.
 
 use crate::redis::args::{Args, choice, integer};
-use crate::redis::reply::{Answer, Reply};
+use crate::redis::reply::{Answer, Reply, up_to_nul};
 use crate::redis::view::{Expiry, Keys};
 
 /// How a command gives a time.
@@ -45,6 +45,15 @@ impl TimeKind {
     }
 }
 
+/// Redis drops the line breaks at the end of an error.
+fn unsupported(option: &[u8]) -> Reply {
+    let mut option = up_to_nul(option);
+    while let [rest @ .., b'\r' | b'\n'] = option {
+        option = rest;
+    }
+    Reply::quoting("ERR Unsupported option ", option, "")
+}
+
 #[derive(Clone, Copy)]
 enum Only {
     WithNone,
@@ -65,8 +74,7 @@ impl Only {
     fn parse(args: &Args) -> Result<[Option<Self>; 4], Reply> {
         let mut asked = [None; 4];
         for word in args.words_from(3) {
-            let unsupported = || Reply::quoting("ERR Unsupported option ", word, "");
-            let only = choice(word, &Self::NAMES).ok_or_else(unsupported)?;
+            let only = choice(word, &Self::NAMES).ok_or_else(|| unsupported(word))?;
             asked[only as usize] = Some(only);
         }
         let clash = match asked.map(|only| only.is_some()) {
