@@ -53,6 +53,16 @@ impl Reading {
     pub fn unchanged(&self) -> Condition {
         Condition::Unchanged(self.stamp)
     }
+
+    /// Whether the key met `condition` when it was read.
+    pub fn meets(&self, condition: Condition) -> bool {
+        match condition {
+            Condition::Absent => self.record.is_none(),
+            Condition::Present => self.record.is_some(),
+            Condition::Version(version) => self.stamp.0 == Ok(Version(version)),
+            Condition::Unchanged(earlier) => earlier.still_holds(self.stamp),
+        }
+    }
 }
 
 /// Identifies what a [`Reading`] saw.

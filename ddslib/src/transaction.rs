@@ -138,9 +138,18 @@ async fn validate(
     stamps: Vec<(Target, Stamp)>,
     claim: Option<Claim>,
 ) -> Result<bool, Error> {
-    if stamps.len() <= usize::from(claim.is_none()) {
-        return Ok(true);
+    match stamps.len() <= usize::from(claim.is_none()) {
+        true => Ok(true),
+        false => read_again(worker, stamps, claim).await,
     }
+}
+
+/// Whether all the keys are still as they were read.
+async fn read_again(
+    worker: &Arc<Worker>,
+    stamps: Vec<(Target, Stamp)>,
+    claim: Option<Claim>,
+) -> Result<bool, Error> {
     let request = Request(Job::Validate(stamps, claim.map(|claim| claim.age)));
     match Pending::new(worker, request, drop).await {
         Err(Error::ConditionNotMet { .. }) => Ok(false),
@@ -164,9 +173,9 @@ async fn commit(
     commit.age = Some(age);
     match Pending::new(worker, Request(Job::Commit(commit)), drop).await {
         Err(unmet @ Error::ConditionNotMet { index }) => {
-            // A condition that was built on reads of different moments may be nonsense.
+            // A condition that was built on a read which no longer stands may be nonsense.
             let is_final =
-                is_callers.get(index) == Some(&true) && validate(worker, stamps, claim).await?;
+                is_callers.get(index) == Some(&true) && read_again(worker, stamps, claim).await?;
             if is_final { Err(unmet) } else { Ok(false) }
         }
         other => other.map(|()| true),

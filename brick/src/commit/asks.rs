@@ -12,8 +12,10 @@ use crate::local::Local;
 use crate::store::{LogPos, Record, WriteRef};
 
 pub fn on_ask(link: LinkId, ask: &Ask, commit: &mut Participant, local: &mut Local) {
+    // A brick asks only about writes that it holds, and those may be what keeps the ledger full.
+    let may_exceed = local.net.links.brick_of(link).is_some();
     let Ask { tag, group, .. } = *ask;
-    let (stance, existed, logged) = match take_stance(ask, commit, local) {
+    let (stance, existed, logged) = match take_stance(ask, may_exceed, commit, local) {
         Ok(stance) => stance,
         Err(why) => return local.decline(link, tag, (group.id, group.id.partition.first()), why),
     };
@@ -33,6 +35,7 @@ pub fn on_ask(link: LinkId, ask: &Ask, commit: &mut Participant, local: &mut Loc
 /// Gives the stance, whether the key existed, and how far the log must be synced to keep it.
 fn take_stance(
     ask: &Ask,
+    may_exceed: bool,
     commit: &mut Participant,
     local: &mut Local,
 ) -> Result<(Stance, bool, LogPos), Decline> {
@@ -55,7 +58,7 @@ fn take_stance(
     let Some(line) = commit.ledger.line(write.group, write.id) else {
         if commit.ledger.may_have_forgotten(&write, map.eras.horizon) && !broken(Rule::R11) {
             return Ok((Stance::Forgotten, false, LogPos::default()));
-        } else if commit.ledger.len() >= 3 * commit.max_outcomes {
+        } else if commit.ledger.len() >= 3 * commit.max_outcomes && !may_exceed {
             return Err(Decline::Busy);
         }
         local.store.log.append(&Record::Refuse { write });

@@ -23,6 +23,8 @@ pub struct InDoubt {
     awaited: Vec<BrickId>,
     /// The maps at the last sweep.
     epoch: Epoch,
+    /// Where the last sweep ran out of asks. Else writes that are stuck could use them all every time.
+    first_slot: u32,
 }
 
 impl InDoubt {
@@ -57,7 +59,7 @@ impl InDoubt {
         self.awaited.clear();
         let (map, mut asks) = (local.maps.active(), 0);
         let swept_in = std::mem::replace(&mut self.epoch, map.epoch);
-        let mut orphans = Vec::new();
+        let (mut orphans, first_slot) = (Vec::new(), std::mem::take(&mut self.first_slot));
         for held in commit.undecided.holds_mut() {
             let (write, hold) = (held.reference, held.hold);
             let Some(replica) = local.replicas.get(write.group).filter(|it| it.is_intact) else {
@@ -70,7 +72,7 @@ impl InDoubt {
                 // So may one that never voted, or a joiner may be waiting for this write.
                 hold.ask_at = hold.ask_at.min(self.next_sweep);
             }
-            if local.now >= hold.ask_at && asks < ASKS_PER_SWEEP {
+            if local.now >= hold.ask_at && asks < ASKS_PER_SWEEP && held.tag.slot >= first_slot {
                 let begin = || Inquiry::new(write.group, hold.ties.as_deref(), map).map(Box::new);
                 let Some(mut inquiry) = hold.inquiry.take().or_else(begin) else {
                     orphans.push(held.tag.slot);
@@ -93,6 +95,9 @@ impl InDoubt {
                     asks += 1;
                 }
                 hold.inquiry = Some(inquiry);
+                if asks >= ASKS_PER_SWEEP {
+                    self.first_slot = held.tag.slot + 1;
+                }
             }
             for brick in hold.inquiry.iter().flat_map(|inquiry| inquiry.silent()) {
                 if !self.awaited.contains(&brick) {

@@ -179,7 +179,8 @@ impl<'p, 'a> Proposal<'p, 'a> {
                 };
                 let state = state.map(|place| place.version);
                 if let Some(test) = test {
-                    self.test(test, state, is_expired, local)
+                    let last_write = || local.store.tables.last_write(table, key, hash);
+                    self.test(test, state, is_expired, last_write)
                         .map_err(|why| why(number as u32))?;
                 }
                 plan.existed |= number == 0 && state.is_ok() && !is_expired;
@@ -209,7 +210,7 @@ impl<'p, 'a> Proposal<'p, 'a> {
         test: Test,
         state: Result<Version, Version>,
         is_expired: bool,
-        local: &Local,
+        last_write: impl FnOnce() -> Option<Version>,
     ) -> Result<(), fn(u32) -> Decline> {
         let (is_present, Ok(current) | Err(current)) = (state.is_ok() && !is_expired, state);
         let is_met = match test {
@@ -221,16 +222,14 @@ impl<'p, 'a> Proposal<'p, 'a> {
                 epoch,
                 seat,
             }) => {
-                let table = local.store.tables.get(self.write.group.table);
-                let floor = table.map_or(version, |it| it.floor);
                 // The others may come to decide without that member, so they go by their tombstones
                 // too. Their floors say nothing of this key.
-                let excused = if seat == self.replica.seat {
-                    version
+                let known = if seat == self.replica.seat {
+                    Some(current)
                 } else {
-                    version.max(floor)
+                    last_write()
                 };
-                let is_unwritten = epoch == self.replica.epoch && current <= excused;
+                let is_unwritten = epoch == self.replica.epoch && known <= Some(version);
                 return match !is_present && (is_unwritten || broken(Rule::AbsenceHasVersion)) {
                     true => Ok(()),
                     false => Err(Decline::Changed),

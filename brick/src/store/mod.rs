@@ -162,13 +162,11 @@ impl Store {
         has_room
     }
 
+    /// A copy is complete. Tombstones from before it may be of writes that the group has lost.
     pub fn inherit_floor(&mut self, id: TableId, version: Version) {
-        if let Some(table) = self
-            .tables
-            .get_mut(id)
-            .filter(|table| table.floor < version)
-        {
-            table.raise_floor(version);
+        if let Some(table) = self.tables.get_mut(id) {
+            table.raise_floor(version.max(table.highest_removed));
+            let version = table.floor;
             let (at, _) = self.log.append(&Record::Floor { table: id, version });
             table.floor_logged_in = Some(at.generation());
         }

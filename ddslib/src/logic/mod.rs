@@ -130,7 +130,8 @@ impl Logic {
     #[inline]
     fn queue(&mut self, ticket: Ticket, job: Job, deadline: Moment) {
         let lanes = match &job {
-            Job::Commit(commit) => {
+            // One with an age ends a closure, whose claims may be keeping the lane's first write waiting.
+            Job::Commit(commit) if commit.age.is_none() => {
                 let changes = commit.writes.iter().filter(|it| it.effect.changes_key());
                 changes.map(|it| lane_of(it.table, &it.key)).collect()
             }

@@ -11,6 +11,10 @@ use slab::Slab;
 
 use super::outbox::{Outbox, Outcome, Ticket, Waiter};
 use crate::job::Job;
+use crate::{Error, Reading, Response};
+
+/// The values that the reads of one round may bring. Each further one is an error.
+const MAX_READ_BYTES: usize = 256 << 20;
 
 /// What passes between the logic and the task that it is running.
 #[derive(Default)]
@@ -71,6 +75,7 @@ struct Task {
     deadline: Moment,
     outcomes: Vec<Option<Outcome>>,
     missing: usize,
+    read_bytes: usize,
 }
 
 #[derive(Default)]
@@ -97,12 +102,27 @@ impl Tasks {
             deadline,
             outcomes: Vec::new(),
             missing: 0,
+            read_bytes: 0,
         })
     }
 
     /// Hands a task the outcome of one of its jobs. Says whether it is now ready to run.
-    pub fn deliver(&mut self, slot: usize, index: usize, outcome: Outcome) -> bool {
+    pub fn deliver(&mut self, slot: usize, index: usize, mut outcome: Outcome) -> bool {
         let task = &mut self.tasks[slot];
+        if let Ok(
+            Response::Record(Some(record))
+            | Response::Reading(Reading {
+                record: Some(record),
+                ..
+            }),
+        ) = &outcome
+        {
+            task.read_bytes += record.value.len();
+            if task.read_bytes > MAX_READ_BYTES {
+                let cause = format!("the values read are over the limit of {MAX_READ_BYTES} bytes");
+                outcome = Err(Error::Invalid(cause));
+            }
+        }
         task.outcomes[index] = Some(outcome);
         task.missing -= 1;
         task.missing == 0
@@ -132,7 +152,7 @@ impl Tasks {
         for (ticket, outcome) in finished {
             outbox.finish(ticket, outcome);
         }
-        task.missing = awaited.len();
+        (task.missing, task.read_bytes) = (awaited.len(), 0);
         task.outcomes.resize_with(awaited.len(), || None);
         if let Poll::Ready(outcome) = polled {
             outbox.finish(self.tasks.remove(slot).ticket, outcome);
@@ -140,5 +160,45 @@ impl Tasks {
         let unawaited = unawaited.into_iter().map(|job| (Ticket::Nobody, job));
         let tickets = (0..).map(move |index| Ticket::Inner(Waiter::Task { slot, index }));
         (unawaited.chain(tickets.zip(awaited)), deadline)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytes::Bytes;
+
+    use super::*;
+    use crate::job::AdminKind;
+    use crate::{Record, RequestId};
+
+    #[test]
+    fn the_values_of_one_round_are_bounded() {
+        let (mut tasks, mut outbox) = (Tasks::default(), Outbox::new(1));
+        let (port, ticket) = (tasks.port(), outbox.admit(RequestId(0), Ok(0)).unwrap());
+        let slot = tasks.add(ticket, Moment::NEVER, async move {
+            let outcomes = port
+                .all(vec![Job::Admin(AdminKind::Tables.into()); 20])
+                .await;
+            Ok(Response::Records(
+                outcomes.map(|it| it.map(|_| None)).collect(),
+            ))
+        });
+        let (value, jobs) = (
+            Bytes::from(vec![0; 16 << 20]),
+            tasks.run(slot, Now::default(), &mut outbox).0,
+        );
+        for index in 0..jobs.count() {
+            let record = Record {
+                value: value.clone(),
+                version: 1,
+                expires: None,
+            };
+            tasks.deliver(slot, index, Ok(Response::Record(Some(record))));
+        }
+        drop(tasks.run(slot, Now::default(), &mut outbox));
+        let Ok(Response::Records(results)) = outbox.pop().unwrap().result else {
+            panic!()
+        };
+        assert_eq!(results.iter().position(Result::is_err), Some(16));
     }
 }

@@ -179,3 +179,34 @@ fn contending_futures_move_between_threads_and_lose_no_increment() {
         ["100", "100"]
     );
 }
+
+#[test]
+fn a_condition_on_a_read_that_no_longer_stands_is_run_again() {
+    let stage @ Stage { a, rival, .. } = &Stage::new();
+    rival.put(a, "k", "old").wait().unwrap();
+    let mut runs = 0;
+    let result = stage.client().transact(|it| {
+        let version = it.get(a, "k").wait()?.unwrap().version;
+        runs += 1;
+        if runs == 1 {
+            rival.put(a, "k", "theirs").wait()?;
+        }
+        it.write(Write::put(a, "k", "ours").only_if(Condition::Version(version)));
+        Ok::<_, Error>(())
+    });
+    assert_eq!((result, runs), (Ok(()), 2));
+}
+
+#[test]
+fn a_body_is_not_starved_by_its_own_clients_writes() {
+    let stage @ Stage { a, .. } = &Stage::new();
+    let (client, mut puts) = (stage.client(), Vec::new());
+    let result = client.transact(|it| {
+        it.get(a, "k").wait()?;
+        puts.push(client.put(a, "k", "younger"));
+        it.put(a, "k", "older");
+        Ok::<_, Error>(())
+    });
+    assert_eq!(result, Ok(()));
+    assert!(puts.into_iter().all(|put| put.wait().is_ok()));
+}

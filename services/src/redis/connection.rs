@@ -44,11 +44,9 @@ pub struct Connection {
 }
 
 fn consume(buffer: &mut BytesMut, bytes: usize) {
-    let was_large = buffer.capacity() > KEPT_BYTES;
-    match bytes == buffer.len() {
-        true if was_large => *buffer = BytesMut::new(),
-        true => buffer.clear(),
-        false => buffer.advance(bytes),
+    buffer.advance(bytes);
+    if buffer.is_empty() && buffer.try_reclaim(KEPT_BYTES) {
+        *buffer = BytesMut::new();
     }
 }
 

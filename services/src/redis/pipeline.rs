@@ -166,7 +166,8 @@ impl Pipeline {
         let (place, targets) = (self.commands.len() as u32, program.targets());
         let usage = match (is_one_read, program.may_write()) {
             (true, _) => Use::Read(place),
-            (_, true) => Use::Write,
+            // One of several tables may be destroyed, and it is then run again after its round.
+            (_, true) if targets.iter().all(|it| it.database == targets[0].database) => Use::Write,
             _ => Use::Other,
         };
         let (mut round, mut is_companion) = (0, false);

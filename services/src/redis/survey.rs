@@ -14,6 +14,10 @@ const PAGES_PER_SCAN: usize = 64;
 /// `RANDOMKEY` picks among this many, which evens out the gaps between keys.
 const RANDOM_CHOICES: usize = 16;
 
+/// A flush removes this many keys at a time, to stay within its weight.
+const FLUSHED_KEYS: usize = 512;
+const MAX_REOPENINGS: u8 = 3;
+
 pub enum Goal {
     /// From where, if there is anything to find, and about how many keys to look at.
     Scan(Listing, Option<Cursor>, usize),
@@ -71,6 +75,7 @@ pub struct Survey {
     /// For `FLUSHALL`, the name of database 0 and the number of the next one.
     next_database: (String, u8),
     has_removed: bool,
+    reopenings: u8,
     /// `RANDOMKEY` has gone on from the table's beginning.
     has_wrapped: bool,
 }
@@ -90,6 +95,7 @@ impl Survey {
             seen: 0,
             next_database: (table.name().into(), 1),
             has_removed: false,
+            reopenings: 0,
             has_wrapped: false,
         };
         let step = survey.go_on();
@@ -107,7 +113,14 @@ impl Survey {
             Ok(Response::Table(table)) => (self.table, self.cursor) = (table, Some(Cursor::START)),
             Ok(_) => self.has_removed = true,
             // Such a database is empty.
-            Err(Error::NoSuchTable(_) | Error::TableDestroyed) => self.cursor = None,
+            Err(Error::NoSuchTable(_)) => self.cursor = None,
+            Err(Error::TableDestroyed) if self.reopenings < MAX_REOPENINGS => {
+                (self.reopenings, self.seen) = (self.reopenings + 1, 0);
+                if let Goal::Scan(listing, ..) | Goal::Keys(listing) = &mut self.goal {
+                    listing.take();
+                }
+                return Ok(Request::open(self.table.name()));
+            }
             Err(error) if self.has_removed && !error.is_outcome_unknown() => {
                 return Err(Reply::error(format!(
                     "UNKNOWN only some keys were removed: {error}"
@@ -178,7 +191,10 @@ impl Survey {
                 cursor.unwrap_or(Cursor::START),
                 options.page_records(at_most(RANDOM_CHOICES)),
             ),
-            (_, Some(cursor)) => (cursor, options),
+            (Goal::Count, Some(cursor)) => (cursor, options),
+            (Goal::Flush | Goal::FlushAll, Some(cursor)) => {
+                (cursor, options.page_records(at_most(FLUSHED_KEYS)))
+            }
             (Goal::Count, None) => return Err(Reply::count(self.seen)),
             (Goal::FlushAll, None) if usize::from(self.next_database.1) < limits::DATABASES => {
                 let (first, number) = &mut self.next_database;

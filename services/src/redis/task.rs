@@ -56,7 +56,7 @@ fn run_on(program: &Program, readings: &[Reading], now: i64) -> (Reply, Vec<Chan
         .watched()
         .iter()
         .zip(readings)
-        .all(|(then, now)| *then == now.unchanged())
+        .all(|(then, now)| now.meets(*then))
     {
         return (Reply::NullArray, vec![Change::keep(); readings.len()]);
     }

@@ -114,4 +114,12 @@ fn a_destroyed_table_is_created_again() {
         "$-1; :1; +OK; :3"
     );
     assert_eq!(cluster.run("get r y").succeeds().text(), "3");
+
+    for (command, reply) in [("DBSIZE", ":1"), ("FLUSHDB; GET z", "+OK; $-1")] {
+        caller.say("GET z");
+        for line in ["destroy r --yes", "create r", "put r z 1"] {
+            cluster.run(line).succeeds();
+        }
+        assert_eq!(caller.say(command), reply);
+    }
 }
