@@ -183,7 +183,11 @@ impl<'p, 'a> Proposal<'p, 'a> {
                     self.test(test, state, is_expired, last_write)
                         .map_err(|why| why(number as u32))?;
                 }
-                plan.existed |= number == 0 && state.is_ok() && !is_expired;
+                // A later test of the first key may go by an earlier time, and must not be belied.
+                plan.existed |= hash == self.ops[0].1
+                    && key == self.ops[0].0.key
+                    && state.is_ok()
+                    && !is_expired;
                 change = change.or(is_expired.then_some(removal));
                 let (Ok(current) | Err(current)) = state;
                 newest = newest.max(change.map(|_| current));
