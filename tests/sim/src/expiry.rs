@@ -18,7 +18,12 @@ fn clock(world: &World, machine: usize) -> &Clock {
 }
 
 /// The expiries, in milliseconds, that a lifetime of `millis` may have been turned into.
-fn stamps(world: &World, put: &Put, millis: u64, groups: &[Membership]) -> RangeInclusive<u64> {
+fn stamps(world: &World, put: &Put, millis: u64, is_stored: bool) -> RangeInclusive<u64> {
+    let groups = Vec::from_iter(
+        put.keys
+            .iter()
+            .flat_map(|it| world.observer.memberships.of(it)),
+    );
     let (invoked, returned) = (put.call.invoked, put.call.returned);
     let mut machines = Vec::from_iter(groups.iter().flat_map(|it| it.1.iter().copied()));
     machines.sort_unstable();
@@ -34,7 +39,10 @@ fn stamps(world: &World, put: &Put, millis: u64, groups: &[Membership]) -> Range
     };
     let tolerance = match wrong[..] {
         [] => 0,
-        [one] if !is_alone(one) => (millis / 10).clamp(100, 2000),
+        // Nobody has checked the clock of a client that merged the record away.
+        [one] if !is_alone(one) && (is_stored || one != Node::Client(put.call.client)) => {
+            (millis / 10).clamp(100, 2000)
+        }
         _ => {
             trusted.extend(wrong);
             0
@@ -63,17 +71,21 @@ fn stamps(world: &World, put: &Put, millis: u64, groups: &[Membership]) -> Range
 
 /// Checks the expiry that a put's record was read with, and gives its lifetime unless it has no end.
 fn lifetime(world: &World, put: &Put) -> Option<Lifetime> {
-    let groups = || world.observer.memberships.of(&put.slot);
+    let noted = world.history.expiries.get(&(put.slot.name(), put.value));
     let allowed = match put.life {
         Life::Unsaid | Life::Endless => None,
         Life::Until(millis) => Some(millis..=millis),
-        Life::For(millis) => Some(stamps(world, put, millis, &groups())),
+        Life::For(millis) => Some(stamps(
+            world,
+            put,
+            millis,
+            noted.is_none_or(|it| it.is_stored),
+        )),
     };
-    let read = world.history.expiries.get(&(put.slot.name(), put.value));
-    let expiry = match (read, allowed) {
+    let expiry = match (noted.map(|it| it.millis), allowed) {
         (None | Some(None), None) => return None,
         (None, Some(allowed)) => allowed,
-        (Some(&Some(read)), Some(allowed)) if allowed.contains(&read) => read..=read,
+        (Some(Some(read)), Some(allowed)) if allowed.contains(&read) => read..=read,
         (Some(read), allowed) => violated(format!(
             "a record has the wrong expiry\n  {put:?} expires at {read:?}, not in {allowed:?}"
         )),
@@ -84,13 +96,18 @@ fn lifetime(world: &World, put: &Put) -> Option<Lifetime> {
             .map(|&it| clock(world, it).first_shows(expiry.start() * MS));
         each.fold(*since, Micros::max)
     };
-    let groups = groups();
+    let groups = world.observer.memberships.of(&put.slot);
     let machines = groups.iter().flat_map(|it| &it.1);
     let all_passed = machines.map(|&it| clock(world, it).stays_past(expiry.end() * MS));
+    // Writes that go as one with the put see its record by their client's clock.
+    let own = &world.process(Node::Client(put.call.client)).clock;
+    let merged_until = own.stays_past(expiry.end() * MS).min(put.call.returned);
     // No group is known for a table that only a client had heard of when the run ended.
     Some(Lifetime {
         at_least_until: groups.iter().map(all_reach).min().unwrap_or(0),
-        at_most_until: all_passed.max().unwrap_or(Micros::MAX),
+        at_most_until: all_passed
+            .max()
+            .map_or(Micros::MAX, |it| it.max(merged_until)),
     })
 }
 

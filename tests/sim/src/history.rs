@@ -26,14 +26,23 @@ pub struct Put {
     pub value: u64,
     pub life: Life,
     pub call: Call,
+    /// All keys of its transaction, whose members have a say in the stamp.
+    pub keys: Vec<Slot>,
+}
+
+/// The expiry that a value came with.
+#[derive(Clone, Copy)]
+pub struct Expiry {
+    pub millis: Option<u64>,
+    /// It was read from a brick. An update may also report a record that was merged away unwritten.
+    pub is_stored: bool,
 }
 
 #[derive(Default)]
 pub struct History {
     pub journal: Journal,
     pub puts: Vec<Put>,
-    /// The expiry that each value was read with.
-    pub expiries: BTreeMap<(String, u64), Option<u64>>,
+    pub expiries: BTreeMap<(String, u64), Expiry>,
 }
 
 /// In milliseconds since 1970.
@@ -45,11 +54,39 @@ pub fn expiry_of(record: &Record) -> Option<u64> {
 impl History {
     /// Takes note of a record's expiry, and gives the rest in the journal's terms.
     pub fn see(&mut self, slot: &Slot, record: Option<&Record>) -> Seen {
+        self.note(slot, record, true)
+    }
+
+    /// The same, for a record that an update reports.
+    pub fn hear(&mut self, slot: &Slot, record: Option<&Record>) -> Seen {
+        self.note(slot, record, false)
+    }
+
+    /// The life that `value` passes on, if its put went as one with the update that `call` made.
+    pub fn merged_life(&self, slot: &Slot, value: u64, call: Call) -> Option<Life> {
+        let mut together = self
+            .puts
+            .iter()
+            .rev()
+            .take_while(|it| it.call.returned >= call.returned);
+        let put = together.find(|it| {
+            it.value == value && it.call.client == call.client && it.slot.name() == slot.name()
+        });
+        put.map(|it| it.life)
+            .filter(|it| matches!(it, Life::For(_)))
+    }
+
+    fn note(&mut self, slot: &Slot, record: Option<&Record>, is_stored: bool) -> Seen {
         let Some(record) = record else {
             return Seen::Absent;
         };
         let (value, expiry) = (Value::id_of(&record.value), expiry_of(record));
-        let earlier = *self.expiries.entry((slot.name(), value)).or_insert(expiry);
+        let noted = self.expiries.entry((slot.name(), value)).or_insert(Expiry {
+            millis: expiry,
+            is_stored,
+        });
+        noted.is_stored |= is_stored;
+        let earlier = noted.millis;
         if earlier != expiry {
             violated(format!(
                 "{slot:?} = {value} expires at {earlier:?} and at {expiry:?}"
@@ -76,6 +113,8 @@ impl History {
 
     pub fn entry(&mut self, call: Call, outcome: Outcome<()>) -> Entry<'_> {
         Entry {
+            first_put: self.puts.len(),
+            keys: Vec::new(),
             history: self,
             call,
             has_failed: outcome == Outcome::Failed,
@@ -89,6 +128,8 @@ pub struct Entry<'a> {
     pub history: &'a mut History,
     call: Call,
     has_failed: bool,
+    first_put: usize,
+    keys: Vec<Slot>,
     transaction: Option<Transaction>,
 }
 
@@ -106,6 +147,7 @@ impl Entry<'_> {
     }
 
     pub fn write(&mut self, slot: &Slot, effect: Effect) {
+        self.keys.push(slot.clone());
         match effect {
             Effect::Keep => {}
             Effect::Remove => self.add(|it| it.remove(slot.name())),
@@ -118,6 +160,7 @@ impl Entry<'_> {
                         value,
                         life,
                         call,
+                        keys: Vec::new(),
                     });
                 }
             }
@@ -127,6 +170,9 @@ impl Entry<'_> {
 
 impl Drop for Entry<'_> {
     fn drop(&mut self) {
+        for put in &mut self.history.puts[self.first_put..] {
+            put.keys.clone_from(&self.keys);
+        }
         if let Some(transaction) = self.transaction.take() {
             self.history.journal.record(transaction);
         }

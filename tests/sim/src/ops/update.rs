@@ -137,8 +137,8 @@ fn record_attempt(
                 ));
             }
             before = told.before.as_ref();
-            seen = entry.history.see(slot, before);
-            entry.history.see(slot, told.after.as_ref());
+            seen = entry.history.hear(slot, before);
+            entry.history.hear(slot, told.after.as_ref());
             if let (Effect::Put(..), Some(after)) = (effect, &told.after) {
                 entry.version(after.version);
             }
@@ -149,6 +149,11 @@ fn record_attempt(
                 let life = before
                     .and_then(expiry_of)
                     .map_or(Life::Endless, Life::Until);
+                // The function saw a lifetime that had yet to be stamped.
+                let merged = id_of(before).filter(|_| updated.is_empty());
+                let life = merged
+                    .and_then(|it| entry.history.merged_life(slot, it, call))
+                    .unwrap_or(life);
                 entry.write(slot, Effect::Put(value, life));
             }
             effect => entry.write(slot, effect),

@@ -7,7 +7,7 @@ use super::stage::KEYS;
 use crate::expiry::await_sweep;
 use crate::ops::{Effect, Life, Op, Scan, Step, Test};
 use crate::world::Node::{Brick, Client};
-use crate::world::{HOUR, MS, Node, SECOND};
+use crate::world::{HOUR, MS, Node, SECOND, TRUE_WALL};
 
 fn put_for(it: &mut Stage<'_>, key: u64, millis: u64) -> Step {
     it.slot(key)
@@ -106,6 +106,22 @@ pub fn sweepers_that_keep_in_step_do_not_shut_each_other_out(it: &mut Stage<'_>)
     // Each member's own sweep is enough to make it turn the others' away.
     it.retune(|tuning| tuning.max_undecided = 4);
     await_sweep(it);
+}
+
+pub fn a_key_whose_condition_held_was_present(it: &mut Stage<'_>) {
+    it.group::<2>();
+    // Members object to this clock, and the retry goes by what theirs showed then.
+    it.step_wall(Client(0), HOUR as i64);
+    for delay in 0..60 {
+        let put = it.slot(1).step(Effect::Put(
+            it.value(0),
+            Life::Until((TRUE_WALL + it.now()) / MS + 20),
+        ));
+        it.call(0, Op::Write(put)).expect("the put succeeds");
+        it.run(10 * MS + delay * 150);
+        let steps = vec![it.slot(1).put(it.value(0)), it.slot(1).check(Test::PRESENT)];
+        drop(it.call(0, Op::Commit(steps)));
+    }
 }
 
 /// Steps one clock before records are put, or after, and touches them in every way that could end them.

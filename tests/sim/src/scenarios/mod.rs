@@ -137,6 +137,7 @@ scenarios! {
     lifetimes::a_scan_gives_no_record_that_had_expired_when_it_was_put(5),
     lifetimes::a_put_that_is_held_up_lives_no_longer_for_that(5),
     lifetimes::sweepers_that_keep_in_step_do_not_shut_each_other_out(3),
+    lifetimes::a_key_whose_condition_held_was_present(5),
     lifetimes::one_fast_member_expires_nothing_early(5),
     lifetimes::one_slow_member_delays_expiry_and_shortens_no_life(5),
     lifetimes::a_wrong_client_neither_shortens_nor_lengthens_a_life(5),
