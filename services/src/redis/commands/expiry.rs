@@ -143,7 +143,8 @@ fn tell_expiry(keys: &mut Keys, kind: TimeKind) -> Answer {
             Some(None) => -1,
             Some(Some(deadline)) => {
                 let millis = (deadline - if kind.is_absolute { 0 } else { now }).max(0);
-                millis.saturating_add(kind.unit_millis / 2) / kind.unit_millis
+                let rounds_up = millis % kind.unit_millis * 2 >= kind.unit_millis;
+                millis / kind.unit_millis + i64::from(rounds_up)
             }
         },
     ))
