@@ -123,6 +123,16 @@ fn play(seed: u64, ports: [u16; 2]) -> Result<(), String> {
     Ok(())
 }
 
+/// Sends commands, separated by semicolons, as one pipeline.
+#[track_caller]
+fn assert_same_replies(redis: &Redis, gateway: &Gateway, script: &str) {
+    let commands = Vec::from_iter(script.split(';').map(Words::of));
+    let mut pair = Pair::new([redis.port(), gateway.port]);
+    if let Err(difference) = pair.compare(&commands, &mut Vec::new()) {
+        panic!("`{script}` differs at {difference}");
+    }
+}
+
 /// `DDS_SEEDS=7..8` picks other seeds.
 #[test]
 fn random_commands_get_the_replies_that_redis_gives() {
@@ -144,9 +154,30 @@ fn a_password_guards_what_it_guards_in_redis() {
         AUTH other secret; AUTH a b c; HELLO 3 AUTH default wrong; GET a; AUTH secret; GET a; \
         AUTH wrong; GET a; RESET; GET a; HELLO 3 AUTH default secret SETNAME me; GET a; \
         CLIENT GETNAME; RESET; AUTH default secret; GET a; CLIENT GETNAME; QUIT";
-    let commands = Vec::from_iter(script.split(';').map(Words::of));
-    let outcome = Pair::new([redis.port(), gateway.port]).compare(&commands, &mut Vec::new());
-    outcome.unwrap_or_else(|difference| panic!("{difference}"));
+    assert_same_replies(&redis, &gateway, script);
+}
+
+/// Random commands seldom leave a watched key to exactly one of these.
+#[test]
+fn the_same_commands_spoil_a_watch() {
+    let (redis, gateway) = (Redis::start(""), Gateway::start());
+    let meddlings = "GET a|SET a 1|SET a 1 NX|SET a 1 XX|SET a 2; DEL a|DEL a|DEL a; SET a 1|\
+        APPEND a x|INCRBY a 0|INCRBY a x|GETEX a|GETEX a PERSIST|GETDEL a|PERSIST a|\
+        EXPIRE a 5000|EXPIRE a 5000 XX|EXPIRE a -1|EXPIREAT a 8000000000|SET a 1 PXAT 1|\
+        RENAME a a|RENAME a b|RENAMENX b a|COPY a b REPLACE|COPY b a|MSETNX a 1 b 1|\
+        SET b 2|SELECT 1; SET a 1|FLUSHDB|SELECT 1; FLUSHDB|FLUSHALL";
+    for before in ["DEL a", "SET a 1", "SET a 1 EXAT 8000000000"] {
+        for meddling in meddlings.split('|') {
+            let script = format!("SET b 1; {before}; WATCH a; {meddling}; MULTI; PING; EXEC");
+            assert_same_replies(&redis, &gateway, &script);
+        }
+    }
+}
+
+#[test]
+fn the_latest_deadline_is_rounded_as_in_redis() {
+    let script = "SET a 1 PXAT 9223372036854775807; PEXPIRETIME a; EXPIRETIME a";
+    assert_same_replies(&Redis::start(""), &Gateway::start(), script);
 }
 
 #[test]

@@ -152,6 +152,8 @@ impl Generator {
     fn command(&mut self, templates: &[&str]) -> Words {
         let mut words = self.any(templates);
         match self.random.u8(..40) {
+            // By itself, `COMMAND` lists each server's own commands.
+            0 if words[0].eq_ignore_ascii_case(b"command") => {}
             0 => words.truncate(self.random.usize(1..=words.len())),
             1 => words.push("surplus".into()),
             _ => {}
