@@ -67,6 +67,9 @@ impl Stages {
             let keys = batch.iter().filter_map(|(message, _)| match message {
                 Message::Get(get) => Some((get.group.id.table, get.key, true)),
                 Message::Prepare(it) => Some((it.group.id.table, it.ops.first_key()?, true)),
+                Message::Commit(group, id) => {
+                    Some((group.table, self.commit.first_key(*group, *id)?, false))
+                }
                 _ => None,
             });
             warm(&local.store.tables, &local.store.cache, keys);

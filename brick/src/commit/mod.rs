@@ -358,6 +358,18 @@ impl Participant {
         }
     }
 
+    /// A key of a held write.
+    #[inline]
+    pub fn first_key(&self, group: GroupId, id: WriteId) -> Option<&[u8]> {
+        let Fate::Undecided(slot) = self.ledger.line(group, id)?.fate else {
+            return None;
+        };
+        match &self.undecided.get(slot).stage {
+            Stage::Held(hold) => Some(&hold.parts.first()?.key),
+            Stage::Waiting(_) => None,
+        }
+    }
+
     /// The coordinator has counted the votes.
     #[inline]
     pub fn on_decision(
