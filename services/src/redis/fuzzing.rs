@@ -57,7 +57,7 @@ pub fn connection(input: &[u8]) {
                     .run(entries.take(program.targets().len()), 1 << 41)
                     .0
             }
-            Order::Watch(_) | Order::Survey(_) | Order::Quit(_) => continue,
+            Order::Get(_) | Order::Watch(_) | Order::Survey(_) | Order::Quit(_) => continue,
         };
         session.exec_ended(&reply);
         output.clear();

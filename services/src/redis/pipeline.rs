@@ -5,7 +5,7 @@
 //! keeps them in order. Reads of one key share a request, since two might overtake each other.
 
 use bytes::BytesMut;
-use ddslib::{Error, Response};
+use ddslib::{Error, Request, Response};
 use hashbrown::HashMap;
 
 use super::backend::{Backend, Sender};
@@ -21,14 +21,26 @@ const MAX_RERUNS: u8 = 3;
 /// A new connection's first batch. Replies are bounded by learning their size before asking for more.
 const FIRST_WINDOW: usize = 16;
 
-#[allow(clippy::large_enum_variant)] // The large one is the usual one: a box would cost every command.
 enum State {
     Answered(Reply),
+    Get(Target),
     Run(Task),
-    Watch(Program),
+    Watch(Box<Program>),
     /// With its database.
-    Planned(Goal, u8),
+    Planned(Box<Goal>, u8),
     Surveying(Box<Survey>),
+}
+
+impl State {
+    #[inline]
+    fn targets(&self) -> &[Target] {
+        match self {
+            Self::Get(target) => std::slice::from_ref(target),
+            Self::Run(task) => task.program().targets(),
+            Self::Watch(program) => program.targets(),
+            Self::Answered(_) | Self::Planned(..) | Self::Surveying(_) => &[],
+        }
+    }
 }
 
 struct Command {
@@ -47,6 +59,19 @@ enum Use {
     /// Of only this key, by the command in this place.
     Read(u32),
     Other,
+}
+
+impl Use {
+    fn of(program: &Program, place: u32) -> Self {
+        let targets = program.targets();
+        // One of several tables may be destroyed, and it is then run again after its round.
+        let has_one_table = targets.iter().all(|it| it.database == targets[0].database);
+        match (program.is_one_read(), program.may_write() && has_one_table) {
+            (true, _) => Self::Read(place),
+            (_, true) => Self::Write,
+            _ => Self::Other,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -116,7 +141,7 @@ impl Pipeline {
     /// Adds an order that `session` has just given. Keys are hashed under `seed`.
     #[inline]
     pub fn push(&mut self, order: Order, session: &Session, seed: u64) {
-        let (mut round, mut is_companion) = (0, false);
+        let (mut earliest, mut usage) = (0, Use::Other);
         self.is_sealed = session.awaits_exec();
         let state = match order {
             Order::Reply(reply) | Order::Quit(Some(reply)) => {
@@ -124,12 +149,17 @@ impl Pipeline {
                 State::Answered(reply)
             }
             Order::Quit(None) => return,
+            Order::Get(target) => {
+                usage = Use::Read(self.commands.len() as u32);
+                State::Get(target)
+            }
             Order::Run(program) => {
-                (round, is_companion) = self.place(&program, program.is_one_read(), seed);
+                usage = Use::of(&program, self.commands.len() as u32);
+                self.weight += program.known_bytes();
                 State::Run(Task::new(program))
             }
             Order::Watch(program) => {
-                (round, self.is_sealed) = (self.place(&program, false, seed).0, true);
+                self.is_sealed = true;
                 State::Watch(program)
             }
             Order::Survey(goal) => {
@@ -138,14 +168,15 @@ impl Pipeline {
                 } else {
                     session.profile.database
                 };
-                (round, self.is_sealed) = (self.rounds, true);
+                (earliest, self.is_sealed) = (self.rounds, true);
                 (self.weight, self.databases) = (
                     self.weight + limits::SURVEY_WEIGHT,
                     self.databases | 1 << database,
                 );
-                State::Planned(goal, database)
+                State::Planned(goal.into(), database)
             }
         };
+        let (round, is_companion) = self.place(state.targets(), (usage, earliest), seed);
         self.rounds = self.rounds.max(round + 1);
         let (protocol, companion) = (session.profile.protocol, None);
         self.commands.push(Command {
@@ -159,27 +190,24 @@ impl Pipeline {
 
     /// Gives the round of the next command, and whether it can share an earlier read.
     #[inline]
-    fn place(&mut self, program: &Program, is_one_read: bool, seed: u64) -> (u32, bool) {
+    fn place(
+        &mut self,
+        targets: &[Target],
+        (usage, earliest): (Use, u32),
+        seed: u64,
+    ) -> (u32, bool) {
         let hash = |it: &Target| {
             xxhash_rust::xxh3::xxh3_64_with_seed(&it.key, seed ^ u64::from(it.database))
         };
-        let (place, targets) = (self.commands.len() as u32, program.targets());
-        let usage = match (is_one_read, program.may_write()) {
-            (true, _) => Use::Read(place),
-            // One of several tables may be destroyed, and it is then run again after its round.
-            (_, true) if targets.iter().all(|it| it.database == targets[0].database) => Use::Write,
-            _ => Use::Other,
-        };
-        let (mut round, mut is_companion) = (0, false);
+        let (place, mut round, mut is_companion) = (self.commands.len() as u32, earliest, false);
         for target in targets {
             self.databases |= 1 << target.database;
             round = round.max(match self.uses.get(&hash(target)) {
                 None => 0,
                 Some(&(earlier, Use::Write)) if usage == Use::Write => earlier,
-                Some(&(earlier, Use::Read(last))) if is_one_read => {
+                Some(&(earlier, Use::Read(last))) if usage == Use::Read(place) => {
                     let last = &mut self.commands[last as usize];
-                    is_companion =
-                        matches!(&last.state, State::Run(it) if it.program().targets() == targets);
+                    is_companion = last.state.targets() == targets;
                     last.companion = is_companion.then_some(place);
                     earlier + u32::from(!is_companion)
                 }
@@ -189,7 +217,7 @@ impl Pipeline {
         for target in targets {
             self.uses.insert(hash(target), (round, usage));
         }
-        self.weight += program.known_bytes() + targets.len() * limits::KEY_WEIGHT;
+        self.weight += targets.len() * limits::KEY_WEIGHT;
         (round, is_companion)
     }
 
@@ -248,13 +276,14 @@ impl Pipeline {
             };
             let step = match &mut command.state {
                 State::Answered(_) | State::Surveying(_) => continue,
+                State::Get(it) => Ok(Request::get(table(it.database), &it.key)),
                 State::Run(task) => task.start(|it| table(it.database), now),
                 State::Watch(program) => {
                     Ok(read_atomic(program.targets(), |it| table(it.database)))
                 }
                 State::Planned(goal, database) => {
                     let (goal, table) = (
-                        std::mem::replace(goal, Goal::Count),
+                        std::mem::replace(&mut **goal, Goal::Count),
                         table(*database).clone(),
                     );
                     let (survey, step) = Survey::begin(goal, &table, &mut backend.random);
@@ -328,6 +357,9 @@ impl Pipeline {
             next = command.companion.map(|it| it as usize);
             let reply = match (&mut command.state, &result) {
                 (_, Err(error)) => failure(error),
+                (State::Get(_), Ok(Response::Record(record))) => {
+                    (record.as_ref()).map_or(Reply::Null, |it| Reply::Bulk(it.value.clone()))
+                }
                 (State::Run(task), Ok(response)) => task.finish(response, now),
                 (State::Watch(program), Ok(Response::Readings(readings))) => {
                     session.watch(program.targets(), readings);

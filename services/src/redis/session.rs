@@ -12,12 +12,13 @@ use super::program::{Program, Target, too_many_keys};
 use super::reply::Reply;
 use super::survey::Goal;
 
-#[allow(clippy::large_enum_variant)] // The large one is the usual one: a box would cost every command.
 pub enum Order {
     Reply(Reply),
-    Run(Program),
+    /// A lone `GET` is too common to pay for a program.
+    Get(Target),
+    Run(Box<Program>),
     /// Its readings go to [`Session::watch`].
-    Watch(Program),
+    Watch(Box<Program>),
     Survey(Goal),
     /// The connection ends after this reply, if any.
     Quit(Option<Reply>),
@@ -94,8 +95,14 @@ impl Session {
                 self.control(control, &args, facts)
             }
             _ if self.multi.is_some() => return self.enqueue(command, args),
+            _ if command.name == "get" => {
+                return Order::Get(Target {
+                    database: self.profile.database,
+                    key: args[1].into(),
+                });
+            }
             (_, Action::OnKeys(meaning)) => {
-                let mut program = Program::default();
+                let mut program = Box::<Program>::default();
                 (program.push(meaning, args, self.profile.database)).map(|()| Order::Run(program))
             }
             (_, Action::Survey(goal)) => goal(&args).map(Order::Survey),
@@ -167,12 +174,12 @@ impl Session {
             (Control::Discard, false) => return Err(Reply::error("ERR DISCARD without MULTI")),
             (Control::Multi, false) => self.multi = Some(Multi::default()),
             (Control::Discard, true) | (Control::Unwatch, _) => self.discard(),
-            (Control::Exec, true) => return self.exec(facts).map(Order::Run),
+            (Control::Exec, true) => return self.exec(facts).map(|it| Order::Run(it.into())),
             (Control::Watch, false) => {
                 let keys = self
                     .keys_to_watch(args)
                     .inspect_err(|_| self.watch_failed());
-                return keys.map(Order::Watch);
+                return keys.map(|it| Order::Watch(it.into()));
             }
         }
         Ok(Order::Reply(Reply::OK))

@@ -78,16 +78,15 @@ impl Shared {
     }
 }
 
-#[allow(clippy::large_enum_variant)] // The large one is the usual one: a box would cost every command.
 pub enum Task {
     /// With the reply that it will have, if it writes without looking.
-    Own(Program, Option<Reply>),
+    Own(Box<Program>, Option<Reply>),
     Shared(Arc<Shared>),
 }
 
 impl Task {
     #[inline]
-    pub fn new(program: Program) -> Self {
+    pub fn new(program: Box<Program>) -> Self {
         Self::Own(program, None)
     }
 
@@ -158,7 +157,7 @@ impl Task {
         let shared = match self {
             Self::Shared(shared) => Arc::clone(shared),
             Self::Own(program, _) => Arc::new(Shared {
-                program: std::mem::take(program),
+                program: std::mem::take(&mut **program),
                 reply: Mutex::new(Reply::Null),
             }),
         };
