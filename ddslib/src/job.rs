@@ -62,6 +62,8 @@ pub struct Lookup {
     pub freshness: Freshness,
     pub claim: Option<Claim>,
     pub omits_value: bool,
+    /// The member to ask first, if not the key's usual one.
+    pub seat: Option<u8>,
     /// It is answered as a get is.
     pub is_get: bool,
     /// A record of this version has outlived an attempt to expire it, so some clock says that it lives.

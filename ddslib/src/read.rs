@@ -76,7 +76,17 @@ impl Stamp {
 
     /// Whether a `later` reading shows that the key was not written in between.
     pub(crate) fn still_holds(self, later: Self) -> bool {
-        self == later && self.0.err().is_none_or(|absence| absence.epoch > Epoch(0))
+        match (self.0, later.0) {
+            (Err(then), Err(now)) => {
+                then.epoch > Epoch(0)
+                    && then
+                        == Absence {
+                            floor: then.floor,
+                            ..now
+                        }
+            }
+            (then, now) => then == now,
+        }
     }
 
     /// No write of the key up to the reading had a higher version.

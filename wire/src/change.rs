@@ -55,8 +55,8 @@ pub enum Test {
 
 /// One member's word that a key is absent.
 ///
-/// Members drop tombstones at different times, so only this one can always tell that nothing was
-/// written: it accepts no write at or below `version`, and all writes of the epoch pass through it.
+/// Every later write of the key in this epoch exceeds both `version` and `floor`, since it must pass
+/// the members that gave those. So any member can test it, whichever tombstones it has dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Absence {
     /// No earlier write of the key exceeds this.
@@ -65,6 +65,8 @@ pub struct Absence {
     pub epoch: Epoch,
     /// The member's place in the group.
     pub seat: u8,
+    /// Filled in by the reader: the highest floor that it had heard of in this epoch before it read.
+    pub floor: Version,
 }
 
 /// The operations of a prepare.

@@ -294,6 +294,9 @@ pub enum Decline {
     /// The member's clock, which is at odds with the prepare's [`Timing`].
     #[error("the clocks of the client and the replicas disagree")]
     Clock(WallMillis),
+    /// The member's floor, which is above that of an [`Absence`]. It holds no write at or below it.
+    #[error("a replica cannot tell whether an absent key has changed")]
+    Floor(Version),
 }
 
 #[cfg(test)]

@@ -191,14 +191,19 @@ impl Participant {
         proposal.replica.takes_writes()?;
         let (write, age) = (proposal.write, proposal.prepare.age);
         let table = write.group.table;
-        let plan = proposal.plan(&self.locks, local).inspect_err(|why| {
+        let plan = proposal.plan(&self.locks, local).map_err(|why| match why {
             // Else a writer whose clock is ahead could overtake every retry.
-            if let Decline::NotNewer(_) = why {
+            Decline::NotNewer(_) => {
                 for (_, hash) in proposal.ops.iter().filter(|it| it.0.action != Action::Keep) {
                     self.claims
                         .make(table, *hash, age, (local.now, CLAIM_FOR_RETRY));
                 }
+                why
             }
+            Decline::Floor(floor) if self.undecided.holds_up_to(write.group, floor) => {
+                Decline::Locked
+            }
+            _ => why,
         })?;
         let is_younger = |&slot: &u32| {
             let other = self.undecided.get(slot);

@@ -179,9 +179,7 @@ impl<'p, 'a> Proposal<'p, 'a> {
                 };
                 let state = state.map(|place| place.version);
                 if let Some(test) = test {
-                    let last_write = || local.store.tables.last_write(table, key, hash);
-                    self.test(test, state, is_expired, last_write)
-                        .map_err(|why| why(number as u32))?;
+                    self.test((number as u32, test), state, is_expired, local)?;
                 }
                 // A later test of the first key may go by an earlier time, and must not be belied.
                 plan.existed |= hash == self.ops[0].1
@@ -211,39 +209,46 @@ impl<'p, 'a> Proposal<'p, 'a> {
     /// `state` is the version of the key's record, or else what stands in for it.
     fn test(
         &self,
-        test: Test,
+        (number, test): (u32, Test),
         state: Result<Version, Version>,
         is_expired: bool,
-        last_write: impl FnOnce() -> Option<Version>,
-    ) -> Result<(), fn(u32) -> Decline> {
-        let (is_present, Ok(current) | Err(current)) = (state.is_ok() && !is_expired, state);
+        local: &Local,
+    ) -> Result<(), Decline> {
+        let is_present = state.is_ok() && !is_expired;
         let is_met = match test {
             Test::Absent => !is_present,
             Test::Present => state.is_ok(),
             Test::Version(version) => state == Ok(version),
-            Test::StillAbsent(Absence {
-                version,
-                epoch,
-                seat,
-            }) => {
-                // The others may come to decide without that member, so they go by their tombstones
-                // too. Their floors say nothing of this key.
-                let known = if seat == self.replica.seat {
-                    Some(current)
-                } else {
-                    last_write()
-                };
-                let is_unwritten = epoch == self.replica.epoch && known <= Some(version);
-                return match !is_present && (is_unwritten || broken(Rule::AbsenceHasVersion)) {
-                    true => Ok(()),
-                    false => Err(Decline::Changed),
-                };
-            }
+            Test::StillAbsent(_) if is_present => return Err(Decline::Changed(number)),
+            Test::StillAbsent(_) if broken(Rule::AbsenceHasVersion) => true,
+            Test::StillAbsent(absence) => return self.test_absence(number, absence, state, local),
         };
         match is_met {
-            false => Err(Decline::Unmet),
-            true if is_expired && test != Test::Absent => Err(Decline::Expired),
+            false => Err(Decline::Unmet(number)),
+            true if is_expired && matches!(test, Test::Present | Test::Version(_)) => {
+                Err(Decline::Expired(number))
+            }
             true => Ok(()),
+        }
+    }
+
+    /// Every member must be sure by itself, since the others may come to decide without it.
+    fn test_absence(
+        &self,
+        number: u32,
+        absence: Absence,
+        state: Result<Version, Version>,
+        local: &Local,
+    ) -> Result<(), Decline> {
+        let floor = || Some(local.store.tables.get(self.write.group.table)?.floor);
+        let is_witness = absence.seat == self.replica.seat;
+        match state {
+            _ if absence.epoch != self.replica.epoch => Err(Decline::Changed(number)),
+            Ok(current) | Err(current) if current <= absence.version => Ok(()),
+            Err(current) if current <= absence.floor => Ok(()),
+            // The floor may well be another key's, which only the member that was read can tell.
+            Err(current) if !is_witness && Some(current) == floor() => Err(Decline::Floor(current)),
+            _ => Err(Decline::Changed(number)),
         }
     }
 }

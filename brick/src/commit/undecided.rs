@@ -214,6 +214,11 @@ impl Undecided {
         (self.holds()).filter_map(move |(tag, its_group, _)| (its_group == group).then_some(tag))
     }
 
+    /// Whether a write that is held in `group` has no higher version than this.
+    pub fn holds_up_to(&self, group: GroupId, version: Version) -> bool {
+        (self.holds()).any(|(_, its_group, hold)| its_group == group && hold.version <= version)
+    }
+
     /// Whether a transaction in `group` is in doubt, so that other groups must answer first.
     pub fn awaits_others(&self, group: GroupId) -> bool {
         self.holds().any(|(_, its_group, hold)| {

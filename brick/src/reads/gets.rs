@@ -77,6 +77,7 @@ pub(super) fn serve(
         // The held write may have a lower version than the floor has reached since.
         epoch: if is_changing { Epoch(0) } else { replica.epoch },
         seat: replica.seat,
+        floor: Version(0),
     };
     let state = match local.store.tables.find(table, key, hash) {
         Err(version) => Err(absence(version)),

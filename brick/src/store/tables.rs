@@ -18,16 +18,13 @@ pub struct Table {
     pub highest_removed: Version,
     /// The segment whose record keeps `floor`, or `None` if the log is behind.
     pub floor_logged_in: Option<u32>,
-    /// The floor as dropped tombstones and copies have raised it, but not a restart. Only tombstones
-    /// above this are sure to be of real writes.
-    vouched_above: Version,
+
     /// It is destroyed, and its index stays empty.
     is_closed: bool,
 }
 
 impl Table {
     pub fn raise_floor(&mut self, version: Version) {
-        self.vouched_above = self.vouched_above.max(version);
         if version > self.floor {
             self.floor = version;
             self.highest_removed = self.highest_removed.max(version);
@@ -68,7 +65,7 @@ impl Tables {
                     floor: Version(0),
                     highest_removed: Version(0),
                     floor_logged_in: None,
-                    vouched_above: Version(0),
+
                     is_closed: info.is_closed,
                 };
                 self.tables.insert(info.id, table);
@@ -80,9 +77,7 @@ impl Tables {
     /// seem to have taken it back.
     pub fn raise_floors(&mut self) {
         for table in self.tables.values_mut() {
-            let vouched_above = table.vouched_above;
             table.raise_floor(table.highest_removed);
-            table.vouched_above = vouched_above;
         }
     }
 
@@ -113,13 +108,6 @@ impl Tables {
             Some(tombstone) => Err(tombstone.version.max(table.floor)),
             None => Err(table.floor),
         }
-    }
-
-    /// The version of the last write of `key`, if the index can tell.
-    pub fn last_write(&self, id: TableId, key: &[u8], hash: KeyHash) -> Option<Version> {
-        let table = self.get(id)?;
-        let place = table.index.get(key, hash)?;
-        (place.is_present() || place.version > table.vouched_above).then_some(place.version)
     }
 
     /// Makes `place` the state of `key`.

@@ -6,6 +6,7 @@
 
 use dds_maps::sabotage::{Rule, broken};
 use dds_maps::{Age, Key};
+use dds_wire::change::Test;
 use dds_wire::message::Claim;
 
 use super::outbox::Outcome;
@@ -89,6 +90,33 @@ pub async fn validate(port: Port, seen: Vec<(Target, Stamp)>, ending: Option<Age
         Some(index) => Err(Error::ConditionNotMet { index }),
         None => Ok(Response::Done),
     }
+}
+
+/// Commits with fresh stamps for the absent keys, if those show no change. They carry the floors that
+/// are known by now, so that every member can test them.
+pub async fn recheck(port: Port, mut commit: Commit) -> Outcome {
+    let (mut stamps, mut reads) = (Vec::new(), Vec::new());
+    for (index, write) in commit.writes.iter().enumerate() {
+        if let Some(Test::StillAbsent(then)) = write.test {
+            let (target, seat) = ((write.table, write.key.clone()), Some(then.seat));
+            stamps.push((index, Stamp(Err(then))));
+            reads.push(Job::Read(
+                target,
+                Lookup {
+                    seat,
+                    ..glance(None)
+                },
+            ));
+        }
+    }
+    for ((index, then), now) in stamps.into_iter().zip(port.all(reads).await) {
+        let now = payload!(Reading)(now?);
+        if !then.still_holds(now.stamp) {
+            return Err(Error::ConditionNotMet { index });
+        }
+        commit.writes[index].test = Some(now.stamp.test());
+    }
+    port.one(Job::Commit(Box::new(commit))).await
 }
 
 /// Reads keys as of one moment. If it `will_write` them, any claims that it has made stay.

@@ -247,6 +247,9 @@ impl Logic {
 
     /// Lets the tasks go on whose jobs have ended, and the turns begin that have come.
     fn advance(&mut self) {
+        while let Some((ticket, commit, deadline)) = self.writes.next_recheck() {
+            self.spawn(ticket, deadline, |port, _| compound::recheck(port, commit));
+        }
         loop {
             match self.outbox.pop_inner() {
                 Some((Waiter::Task { slot, index }, outcome)) => {

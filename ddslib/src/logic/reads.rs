@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dds_maps::{Age, BrickId, Epoch, GroupRef, Key, KeyHash, Moment, Version, WallMillis};
+use dds_wire::change::Absence;
 use dds_wire::message::{
     self, Basis, Decline, Found, Get, GetOptions, Message, PageRecord, Scan, Stored, Tag,
 };
@@ -56,6 +57,8 @@ struct Read {
     timeouts: u32,
     /// Members that replied without a lease, and in which epoch.
     witnesses: Vec<(BrickId, Epoch)>,
+    /// As known before the read began, since only then does it bound the writes that follow.
+    floor: (Epoch, Version),
     obstacle: Obstacle,
 }
 
@@ -109,7 +112,12 @@ fn scan_of(listing: &Listing, tag: Tag, group: GroupRef) -> Scan<'_> {
 
 /// What a get that has ended with `found` is answered.
 #[inline]
-fn answer(lookup: &Lookup, found: &Found<'_>, frame: &Bytes) -> Outcome {
+fn answer(
+    lookup: &Lookup,
+    found: &Found<'_>,
+    (epoch, floor): (Epoch, Version),
+    frame: &Bytes,
+) -> Outcome {
     let record = found.state.ok().map(|stored| record_of(stored, frame));
     if lookup.is_get {
         return Ok(Response::Record(record));
@@ -121,10 +129,18 @@ fn answer(lookup: &Lookup, found: &Found<'_>, frame: &Bytes) -> Outcome {
             "the key has never had version {least}"
         )));
     }
+    let state = found.state.map_err(|absence| Absence {
+        floor: if absence.epoch == epoch {
+            floor
+        } else {
+            Version(0)
+        },
+        ..absence
+    });
     Ok(Response::Reading(Reading {
         record,
         may_be_stale: found.basis == Basis::Copy,
-        stamp: Stamp(found.state.map(|stored| stored.version)),
+        stamp: Stamp(state.map(|stored| stored.version)),
     }))
 }
 
@@ -137,7 +153,15 @@ impl Read {
             return false;
         };
         let (group, members) = (route.reference(), &route.group.members);
-        let first = self.hash.preferred_reader(members.len()) + self.tries as usize;
+        let first = match self.subject {
+            Subject::Key(
+                _,
+                Lookup {
+                    seat: Some(seat), ..
+                },
+            ) => seat.into(),
+            _ => self.hash.preferred_reader(members.len()),
+        } + self.tries as usize;
         // A leaving member can only be one more witness, so it comes last.
         let rounds = [false, true].into_iter().flat_map(|leaving| {
             let in_turn = (first..first + members.len()).map(|at| &members[at % members.len()]);
@@ -235,6 +259,12 @@ impl Reads {
             Subject::Key(key, _) => KeyHash::of(key, table.seed),
             Subject::Page(listing) => listing.cursor.positions().0.hash(),
         };
+        let floor = match &subject {
+            Subject::Key(_, lookup) if !lookup.is_get => {
+                cluster.routes.floor_at(table.id, hash.position())
+            }
+            _ => Default::default(),
+        };
         let entry = self.0.vacant_entry();
         let tag = cluster.new_tag(entry.key());
         let read = entry.insert(Read {
@@ -249,6 +279,7 @@ impl Reads {
             tries: 0,
             timeouts: 0,
             witnesses: Vec::new(),
+            floor,
             obstacle: Obstacle::NoRoute,
         });
         if read.send(cluster) {
@@ -291,7 +322,8 @@ impl Reads {
             .ok()
             .filter(|it| it.is_due && Some(it.version) != lookup.survivor);
         let (Some(due), Subject::Key(key, _)) = (due, &read.subject) else {
-            self.finish(found.tag, answer(&lookup, &found, frame), outbox);
+            let outcome = answer(&lookup, &found, read.floor, frame);
+            self.finish(found.tag, outcome, outbox);
             return None;
         };
         lookup.survivor = Some(due.version);

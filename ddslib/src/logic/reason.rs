@@ -19,6 +19,8 @@ pub enum Reason {
         /// How many agree, if it is known of all.
         agreeing: Option<usize>,
     },
+    /// The absent keys must be read again, now that a member has told its floor.
+    Floor,
     Passing(Decline),
 }
 
@@ -41,7 +43,7 @@ impl Reason {
                 Decline::Unmet(op) => unmet.push(op),
                 Decline::Changed(op) => changed = Some(op),
                 Decline::Expired(op) => expired = Some(op),
-                Decline::Locked | Decline::NotNewer(_) => {}
+                Decline::Locked | Decline::NotNewer(_) | Decline::Floor(_) => {}
                 // These are given before the member looks at its clock.
                 _ => continue,
             }
@@ -61,6 +63,8 @@ impl Reason {
             }
         } else if let Some(op) = expired {
             Self::Expired(op)
+        } else if refusals.iter().any(|why| matches!(why, Decline::Floor(_))) {
+            Self::Floor
         } else {
             Self::Passing(refusals.first().copied().unwrap_or(Decline::Late))
         }

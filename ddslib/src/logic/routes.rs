@@ -1,7 +1,8 @@
 //! The library's copy of the DP and RG maps. It may be stale or have holes: bricks correct it.
 
 use dds_maps::{
-    Era, Group, GroupId, GroupRef, IdMap, Partition, Position, TableId, TableInfo, TableMap,
+    Epoch, Era, Group, GroupId, GroupRef, IdMap, Partition, Position, TableId, TableInfo, TableMap,
+    Version,
 };
 
 /// Where a key lives, as far as we know.
@@ -26,6 +27,8 @@ impl Route<'_> {
 pub struct Routes {
     /// `None` marks a destroyed table.
     tables: IdMap<TableId, Option<TableMap>>,
+    /// The highest version floor that a member of each group has told of, and in which epoch.
+    floors: IdMap<GroupId, (Epoch, Version)>,
     pub era: Era,
 }
 
@@ -53,6 +56,18 @@ impl Routes {
 
     pub fn forget(&mut self, table: TableId) {
         self.tables.insert(table, None);
+        self.floors.retain(|group, _| group.table != table);
+    }
+
+    pub fn note_floor(&mut self, group: GroupRef, floor: Version) {
+        let known = self.floors.entry(group.id).or_default();
+        *known = (*known).max((group.epoch, floor));
+    }
+
+    pub fn floor_at(&self, table: TableId, position: Position) -> (Epoch, Version) {
+        let partition = self.partition_at(table, position);
+        let floor = self.floors.get(&GroupId { table, partition });
+        floor.copied().unwrap_or_default()
     }
 
     /// Takes over whatever is newer, and says whether anything was.

@@ -194,7 +194,11 @@ async fn land(
         let read = payload!(Reading)(port.one(Job::Read(target.clone(), lookup)).await?);
         let now = WallMillis::of_micros(port.now().wall_micros);
         let mut round = Round::run(steps, &target.1, &read, now);
-        let (write, above) = (tested(target, &read, round.last()), round.last().version);
+        let (mut write, above) = (tested(target, &read, round.last()), round.last().version);
+        // One update has no versions in between to keep, so it takes effect if the key is absent then.
+        if read.record.is_none() && matches!(steps, [(_, Step::Update(_))]) {
+            write.test = Some(Test::Absent);
+        }
         if !write.effect.changes_key() {
             port.post(Job::Read(target.clone(), glance(Some(contender.age()))));
             return Ok((round, now));

@@ -45,6 +45,8 @@ struct Proposal {
 pub struct Writes {
     proposals: Slab<Proposal>,
     retries: BinaryHeap<Reverse<(Moment, usize)>>,
+    /// Writes whose absent keys must be read again, each with its deadline.
+    rechecks: Vec<(Ticket, Commit, Moment)>,
     streams: Streams,
     /// A hybrid logical clock: above the wall clock and above every version that we know of.
     tick: u64,
@@ -66,6 +68,7 @@ impl Writes {
         Self {
             proposals: Slab::new(),
             retries: BinaryHeap::new(),
+            rechecks: Vec::new(),
             streams: Streams::new(random.fork()),
             tick: 0,
             random,
@@ -168,6 +171,9 @@ impl Writes {
             return;
         };
         let ballot = &mut attempt.ballots[number];
+        if let Err(Decline::Floor(floor)) = vote.held {
+            cluster.routes.note_floor(ballot.prepared, floor);
+        }
         if let Some(settled) = ballot.on_vote(brick, &vote) {
             let (id, group) = (ballot.id, ballot.prepared.id);
             self.streams.all_settled_below(id, group, settled);
@@ -251,6 +257,12 @@ impl Writes {
                 proposal.times.correct(objectors, agreeing, cluster.now);
                 why
             }
+            Reason::Floor => {
+                let mut it = self.proposals.remove(slot);
+                self.close(&it.state, now);
+                it.commit.age = Some(it.age.after(now - it.started));
+                return self.rechecks.push((it.ticket, it.commit, it.deadline));
+            }
             Reason::Passing(why) => why,
         };
         let longest = (250 << proposal.failures.min(10)).min(SLOWEST_RETRY_MICROS);
@@ -288,6 +300,10 @@ impl Writes {
         let proposal = self.proposals.remove(slot);
         self.close(&proposal.state, now);
         outbox.finish(proposal.ticket, outcome.map(Response::Written));
+    }
+
+    pub fn next_recheck(&mut self) -> Option<(Ticket, Commit, Moment)> {
+        self.rechecks.pop()
     }
 
     pub fn next_retry(&self) -> Moment {

@@ -110,17 +110,35 @@ pub fn a_key_that_was_created_and_removed_has_changed(it: &mut Stage<'_>) {
 /// The member that found the key absent never gets the prepare, and the others decide without it.
 pub fn an_absent_key_is_judged_without_the_member_that_found_it(it: &mut Stage<'_>) {
     it.use_long_eras();
-    it.group::<2>();
+    let members = it.group::<2>();
     let table = it.table();
     let (group, reader) = it.group_of(&table, 1);
     let witness = it.machine_of(group.members[reader].brick).expect("it runs");
     let (client, node) = it.informed_client();
     let write = absent_created_removed(it, client);
+    members
+        .into_iter()
+        .for_each(|machine| drop_tombstones(it, machine));
     it.net.cut(node, Brick(witness));
     let write = it.begin(client, write);
     it.run(20 * MS);
     it.kill(witness);
     assert!(it.finish(write).is_err());
+}
+
+/// The members drop the tombstones of other keys at different times.
+pub fn an_absent_key_is_unchanged_whatever_the_members_floors(it: &mut Stage<'_>) {
+    let members = it.group::<2>();
+    for (key, restarted) in (8..16).zip(members.into_iter().cycle()) {
+        it.put(1);
+        it.remove(1);
+        // A restart raises the floor to the latest tombstone.
+        it.kill(restarted);
+        it.recover();
+        let slot = it.slot(key);
+        let write = slot.put(it.value(0)).only_if(it.unchanged(0, &slot));
+        it.call(0, Op::Write(write)).expect("nothing has changed");
+    }
 }
 
 pub fn a_condition_does_not_fail_on_a_stale_members_word(it: &mut Stage<'_>) {

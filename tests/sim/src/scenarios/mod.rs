@@ -126,6 +126,7 @@ scenarios! {
     isolation::an_atomic_read_sees_no_half_of_a_transaction(6),
     isolation::a_key_that_was_created_and_removed_has_changed(5),
     isolation::an_absent_key_is_judged_without_the_member_that_found_it(5),
+    isolation::an_absent_key_is_unchanged_whatever_the_members_floors(5),
     isolation::a_condition_does_not_fail_on_a_stale_members_word(5),
     isolation::updates_of_one_key_all_count_once(3),
     isolation::atomic_reads_and_updates_finish_under_constant_writers(4),
