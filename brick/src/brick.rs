@@ -8,12 +8,13 @@ use dds_maps::{BrickInfo, ClusterMap, Moment, Now};
 use dds_wire::admin::Usage;
 use dds_wire::{LinkEvent, Links, Peers};
 
-use crate::commit::{InDoubt, Promises, carry_forward};
+use crate::commit::{InDoubt, Promises, Stillness, carry_forward};
 use crate::disk::twin::Edition;
 use crate::disk::{Disk, DiskError, DiskJob, Document, Files, Owner};
 use crate::dispatch::Stages;
 use crate::ending::Ending;
 use crate::expiry::Sweeper;
+use crate::gauges::Gauges;
 use crate::local::Local;
 use crate::membership::{Host, IdentityFile, Lease, Pulse, Standing};
 use crate::net::Net;
@@ -42,6 +43,7 @@ pub struct Brick {
     standing: Standing,
     ending: Ending,
     promises: Promises,
+    stillness: Stillness,
     mender: Mender,
     finished_jobs: VecDeque<(DiskJob, Result<(), DiskError>)>,
     /// The log's new first segment, and the edition of the identity that says so.
@@ -99,6 +101,7 @@ impl Brick {
                 replicas: Replicas::default(),
                 lease: Lease::default(),
                 watchlist: Watchlist::new(tuning.fetch_keys),
+                gauges: Gauges::default(),
             },
             stages: Stages {
                 commit,
@@ -115,6 +118,7 @@ impl Brick {
             standing,
             ending: Ending::default(),
             promises: Promises::default(),
+            stillness: Stillness::default(),
             mender: Mender::default(),
             finished_jobs: VecDeque::new(),
             trimming: None,
@@ -241,6 +245,9 @@ impl Brick {
 
     fn serve(&mut self) -> Result<(), Fatal> {
         self.receive()?;
+        if self.local.maps.has_diverged() {
+            return Err(Fatal::Diverged);
+        }
         let (local, stages) = (&mut self.local, &mut self.stages);
         if local.now >= self.next_peers_tick {
             self.next_peers_tick = local.now + PEERS_INTERVAL;
@@ -263,7 +270,7 @@ impl Brick {
             stages.joins.flush(&mut stages.commit, local);
             self.mender.flush(local);
         }
-        if stages.joins.take_news() {
+        if stages.joins.take_news() | self.stillness.advance(&stages.commit, &mut local.store.log) {
             stages.pulse.hurry();
         }
         if self.standing.sends_heartbeats() && local.now >= stages.pulse.wake_at(local) {
@@ -348,6 +355,8 @@ impl Brick {
         local.replicas = Replicas::new(local.maps.active(), &self.me);
         stages.commit.follow_maps(local);
         stages.joins.follow_maps(&self.me, local);
+        self.stillness.follow_maps(&local.replicas);
+        local.gauges.follow_maps(&local.replicas, local.net.awake);
         stages.pulse.hurry();
         let (map, replicas) = (local.maps.active(), &local.replicas);
         local.lease.maps_applied(map.epoch);
@@ -363,7 +372,16 @@ impl Brick {
             .groups()
             .filter(|(.., group)| !group.involves(self.me.id))
         {
-            if before.is_none_or(|it| it.group(id).is_some_and(|it| it.involves(self.me.id))) {
+            let was_involved = |before: &ClusterMap| {
+                let groups = before
+                    .table(id.table)
+                    .map(|it| it.groups.overlapping(id.partition));
+                groups
+                    .into_iter()
+                    .flatten()
+                    .any(|(_, it)| it.involves(self.me.id))
+            };
+            if before.is_none_or(was_involved) {
                 local.store.drop_partition(id);
             }
         }
@@ -387,6 +405,8 @@ impl Brick {
             unreachable: Vec::new(),
             accused: Vec::new(),
             joins: stages.joins.stages(),
+            still_in: self.stillness.epochs(),
+            gauges: local.gauges.take(&store.tables, local.net.awake),
             usage: Usage {
                 keys: census.keys,
                 live_bytes: census.bytes,

@@ -7,6 +7,10 @@ use std::time::Duration;
 pub struct Config {
     /// The `host:port` at which others reach it.
     pub address: String,
+    /// What it is likely to fail together with. Empty stands for its host.
+    pub rack: String,
+    /// Its share of the data, in percent of a usual brick's.
+    pub weight: u32,
     /// Bricks to call when it knows no other that answers.
     pub seeds: Vec<String>,
     /// Found a cluster, if the directory belongs to none.
@@ -19,6 +23,8 @@ pub struct Config {
     pub max_clients: usize,
     /// While it leads the authority: how long a brick may stay away before its replicas are rebuilt.
     pub rebuild_after: Duration,
+    /// While it leads the authority: the size past which a partition splits.
+    pub split_bytes: u64,
     /// Limits and periods that only tests change.
     pub tuning: Tuning,
 }
@@ -44,6 +50,10 @@ pub struct Tuning {
     pub page_bytes: usize,
     /// The keys that a joiner fetches with one request.
     pub fetch_keys: usize,
+    /// A partition that gives one member this many requests a second is hot.
+    pub hot_rate: u32,
+    /// Siblings merge once they have been small and cold this long.
+    pub merge_after: Duration,
 }
 
 impl Default for Tuning {
@@ -58,6 +68,8 @@ impl Default for Tuning {
             bucket_keys: 3584,
             page_bytes: 1 << 20,
             fetch_keys: 1024,
+            hot_rate: 20_000,
+            merge_after: Duration::from_secs(60),
         }
     }
 }
@@ -76,12 +88,15 @@ impl Config {
     pub fn new(address: &str) -> Self {
         Self {
             address: address.into(),
+            rack: String::new(),
+            weight: 100,
             seeds: Vec::new(),
             init: false,
             cache_bytes: Self::DEFAULT_CACHE_BYTES,
             segment_bytes: Self::DEFAULT_SEGMENT_BYTES,
             max_clients: Self::DEFAULT_MAX_CLIENTS,
             rebuild_after: Self::DEFAULT_REBUILD_AFTER,
+            split_bytes: 100 << 20,
             tuning: Tuning::default(),
         }
     }

@@ -171,12 +171,17 @@ impl Stages {
                 return Err(Fatal::Copy(original.escape_debug().to_string()));
             }
             PeerMessage::Grant(_) | PeerMessage::Expelled(..) => {}
-            PeerMessage::News(news) => self.pulse.on_news(news, local),
+            PeerMessage::News(news) => self.pulse.on_news(link, news, local),
             _ if !is_accepted => {}
             PeerMessage::Heartbeat(beat) => {
                 self.authority.on_heartbeat(link, *beat, &self.pulse, local)
             }
             PeerMessage::Raft(message) => self.authority.on_raft(from, message),
+            PeerMessage::Canvass(sent_at, epoch) => {
+                self.authority
+                    .on_canvass((link, from), (sent_at, epoch), &self.pulse, local)
+            }
+            PeerMessage::Backing(backing) => self.authority.on_backing(from, backing),
             PeerMessage::Advance(step) => {
                 Source::on_advance((link, from), &step, &self.commit, local)
             }

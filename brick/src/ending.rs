@@ -65,6 +65,7 @@ impl Ending {
             match &fatal {
                 // The next run may read from the page cache what never reached the disk.
                 Fatal::Disk(_) => identity.doubts.failed_disk = identity.run.next(),
+                Fatal::Diverged => identity.doubts.live_copy = identity.run.next(),
                 Fatal::Copy(original) => identity.copy_of = Some(original.clone()),
                 _ => {}
             }

@@ -188,6 +188,7 @@ impl Sweeper {
                 id,
                 epoch: group.epoch,
             },
+            origin: id.partition,
             refuser: None,
         };
         let prepare = Message::Prepare(Prepare {

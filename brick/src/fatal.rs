@@ -42,6 +42,11 @@ pub enum Fatal {
          and the other replicas will refill it"
     )]
     Unreadable(FileId),
+    #[error(
+        "the map authority was recovered without this brick, whose data may have gone another way. \
+         Start it again, and its replicas will be checked against the others"
+    )]
+    Diverged,
     #[error("the disk failed: {0}")]
     Disk(#[from] DiskError),
     #[error("{0}")]

@@ -12,6 +12,7 @@
 //! | `expiry` | Removing the expired records that nobody touches |
 //! | `store` | The log, its index, the cache, compaction and replay |
 //! | `recovery` | Copying a partition to a joiner |
+//! | `gauges` | The size and load of partitions, by which they split and merge |
 //! | `membership` | Identity, the copy of the maps, heartbeats and the read lease |
 //! | `authority` | The Raft group that changes the maps, and its leader's judgement |
 //! | `start`, `ending` | From the directory to the first turn, and from the last turn to the exit |
@@ -29,6 +30,7 @@ mod driver;
 mod ending;
 mod expiry;
 mod fatal;
+mod gauges;
 mod inspect;
 mod local;
 mod membership;

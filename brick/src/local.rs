@@ -5,6 +5,7 @@ use dds_wire::message::{Decline, Message, Routes, Tag};
 use dds_wire::{Contact, LinkId};
 
 use crate::disk::Disk;
+use crate::gauges::Gauges;
 use crate::membership::{Lease, MapKeeper};
 use crate::net::Net;
 use crate::recovery::Watchlist;
@@ -25,6 +26,7 @@ pub struct Local {
     pub replicas: Replicas,
     pub lease: Lease,
     pub watchlist: Watchlist,
+    pub gauges: Gauges,
 }
 
 /// Up to `limit` groups of `table`, from the one at `from` on.

@@ -26,6 +26,9 @@ pub enum PeerMessage<'a> {
     /// Asks for the committed state of keys: for a session, or to mend lost values.
     Fetch(TableId, Option<Session>, Vec<Key>),
     Fetched(#[serde(borrow)] Fetched<'a>),
+    /// The sender's clock and its newest maps. Any newer maps go ahead of the [`Self::Backing`].
+    Canvass(u64, Epoch),
+    Backing(Backing),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,7 +56,32 @@ pub struct Heartbeat {
     /// Fellows that it has long needed and cannot reach.
     pub accused: Vec<BrickId>,
     pub joins: Vec<(GroupRef, JoinStage)>,
+    /// Write-lease epochs in none of whose groups it holds a write, even after a power cut.
+    pub still_in: Vec<Epoch>,
+    /// Of a few of its groups, in turn.
+    pub gauges: Vec<Gauge>,
     pub usage: Usage,
+}
+
+/// The size and load of a partition at one member.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Gauge {
+    pub group: GroupId,
+    pub keys: u64,
+    pub bytes: u64,
+    /// Gets and writes per second, in each of its halves.
+    pub rates: [u32; 2],
+}
+
+/// A brick's answer to one that would found the authority anew.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Backing {
+    /// Repeated from the canvass.
+    pub sent_at: u64,
+    /// It has long had no leader, and backs no other.
+    pub is_given: bool,
+    /// If it can vote: among how many.
+    pub voters: Option<u8>,
 }
 
 /// How far a joiner has come, in the epoch that goes with it.

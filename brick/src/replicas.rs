@@ -68,6 +68,10 @@ impl Replicas {
         self.0.get(&group)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (GroupId, &Replica)> {
+        self.0.iter().map(|(&id, replica)| (id, replica))
+    }
+
     /// The replica, if it may serve reads and prepares.
     #[inline]
     pub fn admit(&self, group: GroupRef, map: &ClusterMap) -> Result<Replica, Decline> {

@@ -28,6 +28,10 @@ pub struct Loaded {
 fn check(config: &Config) -> Result<(), String> {
     let mut addresses = config.seeds.iter().chain([&config.address]);
     addresses.try_for_each(|address| dds_wire::check_address(address))?;
+    if config.split_bytes < 1024 {
+        return Err("the split size must be at least 1 KiB".into());
+    }
+    BrickInfo::check_place(&config.rack, config.weight)?;
     match SEGMENT_BYTES.contains(&config.segment_bytes) {
         true => Ok(()),
         false => Err("the segment size must be from 4 KiB to 1 GiB".into()),
@@ -155,6 +159,7 @@ pub fn load(
     store
         .compactor
         .hurry_past(identity.damaged_generation.unwrap_or(0));
+    let doubts_all = identity.doubts.live_copy == identity.run;
     Ok(Loaded {
         me: BrickInfo {
             id: identity.brick,
@@ -163,9 +168,11 @@ pub fn load(
             nonce: random.u64(..),
             doubts: identity.doubts,
             voter: voter.voter,
+            rack: config.rack.clone(),
+            weight: config.weight,
         },
         identity: IdentityFile::new(identity, identity_twin),
-        maps: MapKeeper::new(map, maps_twin),
+        maps: MapKeeper::new(map, maps_twin, doubts_all),
         store,
         commit,
         authority: Authority::new(voter, raft_twin, config, random.fork())?,

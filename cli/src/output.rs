@@ -1,7 +1,7 @@
 //! Results go to standard output and the rest to standard error. Unlike `println!`, nothing here
 //! panics when a stream is closed.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -25,6 +25,21 @@ pub fn print_and_go_on(text: &str) -> Outcome {
 /// Tells the user one line that is not a result.
 pub fn note(line: impl AsRef<str>) {
     let _ = io::stderr().write_all((escape(line.as_ref()) + "\n").as_bytes());
+}
+
+/// Asks whether to do `deed`, and fails unless the user at a terminal says yes.
+pub fn confirm(deed: &str) -> Outcome {
+    if !io::stdin().is_terminal() {
+        let cause = format!("there is no terminal to ask on: pass --yes to {deed}");
+        return Err(Exit::BadInput.because(cause));
+    }
+    let mut answer = String::new();
+    let asked = write!(io::stderr(), "Really {}? [y/N] ", escape(deed));
+    let answered = asked.and_then(|()| io::stdin().read_line(&mut answer));
+    match (answered, answer.trim().to_lowercase().as_str()) {
+        (Ok(_), "y" | "yes") => Ok(()),
+        _ => Err(Exit::Failed.because("nothing was changed")),
+    }
 }
 
 /// Whether text could drive a terminal or reorder a line with this character.

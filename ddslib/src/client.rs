@@ -6,9 +6,9 @@ use crate::job::AdminKind;
 use crate::request::payload;
 use crate::worker::Worker;
 use crate::{
-    Change, Config, Cursor, Error, Freshness, Key, Page, Pending, Queue, Reading, Record, Request,
-    Response, Scan, ScanOptions, Status, Table, TableOptions, Transaction, Updated, Write, Written,
-    pending, transaction,
+    Change, Config, Cursor, Error, Freshness, Key, Order, Page, Pending, Queue, Reading, Record,
+    Request, Response, Scan, ScanOptions, Status, Table, TableOptions, Transaction, Updated, Write,
+    Written, pending, transaction,
 };
 
 /// A connection to a cluster. Clones share its one thread and its sockets, so make one per process.
@@ -58,6 +58,17 @@ impl Client {
     /// Describes the cluster's bricks and tables, and what is wrong with them.
     pub fn status(&self) -> Pending<Status> {
         self.ask(Request::status(), |it| *payload!(Status)(it))
+    }
+
+    /// Has an operator's [`Order`] carried out. The deadline runs only while it is getting nowhere.
+    pub fn order(&self, order: Order) -> Pending<()> {
+        self.ask(Request::order(order), drop)
+    }
+
+    /// The addresses of the bricks that do not answer, for [`Order::recover_authority`]. It is
+    /// [`Error::Refused`] if the map authority needs no recovery.
+    pub fn missing_bricks(&self) -> Pending<Vec<String>> {
+        self.ask(Request::missing_bricks(), payload!(Bricks))
     }
 
     /// Makes a completion queue, for the split-phase style.

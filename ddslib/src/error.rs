@@ -34,6 +34,9 @@ pub enum Error {
     /// The cluster could not be reached, or could not serve the request before the deadline.
     #[error("{0}")]
     Unavailable(String),
+    /// The state of the cluster does not allow the [`Order`](crate::Order).
+    #[error("{0}")]
+    Refused(String),
     /// The write may have been applied, or may yet be, or never. Read the key to find out.
     #[error("outcome unknown: {0}")]
     OutcomeUnknown(String),

@@ -154,6 +154,9 @@ pub enum AdminKind {
     Destroy(TableRef),
     Tables,
     Status,
+    /// With whether it has been checked.
+    Order(crate::Order, bool),
+    Missing,
 }
 
 #[inline]
@@ -242,6 +245,7 @@ impl Job {
             Self::Validate(keys, _) => keys.iter().all(|it| accept(&it.0.0)),
             Self::Admin(admin) => match &**admin {
                 AdminKind::Destroy(table) => accept(table),
+                AdminKind::Order(order, _) => order.table.as_ref().is_none_or(accept),
                 _ => true,
             },
         }

@@ -35,6 +35,7 @@ mod error;
 mod job;
 #[doc(hidden)]
 pub mod logic;
+mod order;
 mod pending;
 mod queue;
 mod read;
@@ -55,6 +56,7 @@ pub use crate::client::Client;
 pub use crate::config::Config;
 pub use crate::core::Core;
 pub use crate::error::Error;
+pub use crate::order::Order;
 pub use crate::pending::Pending;
 pub use crate::queue::Queue;
 pub use crate::read::{Freshness, Reading, Record, Stamp};

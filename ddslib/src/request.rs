@@ -6,7 +6,7 @@ use dds_maps::{Key, TableSpec};
 
 use crate::job::{AdminKind, Callback, Commit, Job, Listing, Lookup, Step, Target};
 use crate::{
-    Change, Cursor, Error, Freshness, Page, Reading, Record, ScanOptions, Status, Table,
+    Change, Cursor, Error, Freshness, Order, Page, Reading, Record, ScanOptions, Status, Table,
     TableOptions, Updated, Write, Written,
 };
 
@@ -138,6 +138,16 @@ impl Request {
         Self::admin(AdminKind::Status)
     }
 
+    /// Answered by [`Response::Done`].
+    pub fn order(order: Order) -> Self {
+        Self::admin(AdminKind::Order(order, false))
+    }
+
+    /// Answered by [`Response::Bricks`].
+    pub fn missing_bricks() -> Self {
+        Self::admin(AdminKind::Missing)
+    }
+
     pub(crate) fn admin(kind: AdminKind) -> Self {
         Self(Job::Admin(Box::new(kind)))
     }
@@ -188,6 +198,8 @@ pub enum Response {
     Tables(Vec<Table>),
     /// The state of the cluster.
     Status(Box<Status>),
+    /// The addresses of bricks.
+    Bricks(Vec<String>),
 }
 
 /// Makes the function that takes the payload out of the one variant that answers a request.

@@ -1,6 +1,6 @@
 //! The state of a cluster, in the terms an operator thinks in.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use dds_maps::{BrickId, ClusterMap, Group, TableInfo};
 use dds_wire::admin::{BrickReport, ClusterReport, Condition};
@@ -20,6 +20,8 @@ pub struct Status {
     pub settled: bool,
     /// What is degraded and what is being done about it, a sentence each.
     pub problems: Vec<String>,
+    /// What is allowed but unwise, a sentence each.
+    pub warnings: Vec<String>,
     /// The bricks, by address.
     pub bricks: Vec<BrickStatus>,
     /// The tables, by name.
@@ -38,6 +40,16 @@ pub struct BrickStatus {
     pub state: BrickState,
     /// It votes in the map authority.
     pub voter: bool,
+    /// What it is likely to fail together with: its host, unless it was given a rack.
+    pub rack: String,
+    /// Its share of the data against that of a usual brick.
+    pub weight: f64,
+    /// It is being decommissioned.
+    pub is_draining: bool,
+    /// It is, and nothing depends on it any more.
+    pub is_drained: bool,
+    /// The partitions of which it keeps a copy.
+    pub replicas: u64,
     /// Keys present, over all its replicas.
     pub keys: u64,
     /// Bytes of the records that are current.
@@ -106,6 +118,10 @@ pub struct PartitionStatus {
     pub joiner: Option<String>,
     /// It has all its replicas, and they are healthy.
     pub whole: bool,
+    /// Every replica is down or has lost data.
+    pub is_lost: bool,
+    /// The addresses of the bricks that are up and have an old or damaged copy.
+    pub old_copies: Vec<String>,
 }
 
 struct View<'a> {
@@ -132,14 +148,29 @@ impl View<'_> {
     }
 
     fn bricks(&self) -> Vec<BrickStatus> {
+        let mut replicas = BTreeMap::<BrickId, u64>::new();
+        for (.., group) in self.map.groups() {
+            let keepers = group.hosts().chain(group.former.iter().copied());
+            keepers.for_each(|brick| *replicas.entry(brick).or_default() += 1);
+        }
         let bricks = self.map.bricks().map(|info| {
+            let replicas = replicas.get(&info.id).copied().unwrap_or(0);
+            let (voter, is_draining) = (
+                self.report.voters.contains(&info.id),
+                self.map.is_draining(info.id),
+            );
             let usage = self.reports.get(&info.id).map(|report| report.usage);
             let usage = usage.unwrap_or_default();
             BrickStatus {
                 id: info.id.to_string(),
                 address: info.address.clone(),
                 state: self.state(info.id),
-                voter: self.report.voters.contains(&info.id),
+                voter,
+                rack: info.rack().into(),
+                weight: f64::from(info.weight) / 100.0,
+                is_draining,
+                is_drained: is_draining && replicas == 0 && !voter && self.report.leader.is_some(),
+                replicas,
                 keys: usage.keys,
                 live_bytes: usage.live_bytes,
                 disk_bytes: usage.disk_bytes,
@@ -182,15 +213,18 @@ impl View<'_> {
         let members = group.members.len();
         let leaving = group.members.iter().any(|member| member.leaving);
         let next_step = if sound == 0 && intact.count() > 0 {
-            "unavailable until a replica that has all the data returns".into()
+            "unavailable until a replica that has all the data returns (if none will, see `dds recover`)".into()
         } else if sound == 0 {
-            "unavailable until all replicas are up and one of them is undamaged".into()
+            "unavailable until all replicas are up and one is undamaged (if none is, see `dds recover`)".into()
+        } else if sound == members
+            && group.future_hosts().count() >= table.replicas.into()
+            && members >= table.replicas.into()
+        {
+            return None;
         } else if sound < members || leaving {
             "a replica that failed or may have lost data is being removed".into()
         } else if group.joiner.is_some() {
             "copying to a new replica".into()
-        } else if members >= usize::from(table.replicas) {
-            return None;
         } else if (self.map.bricks()).all(|b| group.member(b.id).is_some() || !is_up(b.id)) {
             "waiting for a brick to return or to be added".into()
         } else {
@@ -205,6 +239,45 @@ impl View<'_> {
         Some(format!(
             "{sound} of {replicas} replicas{refusing}: {next_step}"
         ))
+    }
+
+    fn is_lost(&self, table: &TableInfo, group: &Group) -> bool {
+        let mut intact = group
+            .members
+            .iter()
+            .filter(|it| self.map.is_intact(it, table));
+        intact.all(|member| self.state(member.brick) == BrickState::Down)
+    }
+
+    fn old_copies(&self, table: &TableInfo, group: &Group) -> Vec<String> {
+        let in_doubt = group
+            .members
+            .iter()
+            .filter(|it| !self.map.is_intact(it, table));
+        let bricks = in_doubt
+            .map(|it| it.brick)
+            .chain(group.former.iter().copied());
+        let up = bricks.filter(|&brick| self.state(brick) == BrickState::Up);
+        up.map(|brick| self.address(brick)).collect()
+    }
+
+    fn rack_warnings(&self) -> Vec<String> {
+        let rack = |brick| self.map.brick(brick).map(|info| info.rack());
+        let lasting = self.map.bricks().filter(|it| !self.map.is_draining(it.id));
+        let racks = BTreeSet::from_iter(lasting.map(|info| info.rack())).len();
+        let tables = self.map.open_tables().filter_map(|table| {
+            let shares_a_rack = |(_, group): &(_, &Group)| {
+                BTreeSet::from_iter(group.future_hosts().map(rack)).len() < group.future_hosts().count()
+            };
+            let (name, crowded) = (&table.info.name, table.groups.iter().filter(shares_a_rack).count());
+            (crowded > 0).then(|| format!(
+                "Table {name:?}: {crowded} of {} partitions have replicas that share a rack or host. Its {} \
+                 replicas need as many, and the cluster has {racks}.",
+                table.groups.iter().count(),
+                table.info.replicas,
+            ))
+        });
+        tables.collect()
     }
 
     fn tables(&self, problems: &mut Vec<String>) -> Vec<TableStatus> {
@@ -224,6 +297,8 @@ impl View<'_> {
                     members: group.bricks().map(|brick| self.address(brick)).collect(),
                     joiner: group.joiner.map(|joiner| self.address(joiner.brick)),
                     whole,
+                    is_lost: self.is_lost(&table.info, group),
+                    old_copies: self.old_copies(&table.info, group),
                 }
             });
             let partitions: Vec<_> = partitions.collect();
@@ -258,7 +333,7 @@ impl Status {
             problems.push(
                 "The map authority has no leader: most of its voters are down or cut off. \
                  Partitions whose replicas are all up keep serving; nothing is repaired until it \
-                 has one."
+                 has one. If they are lost for good, see `dds recover`."
                     .into(),
             );
         }
@@ -279,9 +354,11 @@ impl Status {
             leader: report.leader.map(|leader| view.address(leader)),
             settled: report.leader.is_some()
                 && !report.voters_changing
+                && !report.is_rearranging
                 && report.bricks.iter().all(at_rest)
                 && partitions.all(|partition| partition.whole),
             problems,
+            warnings: view.rack_warnings(),
             bricks: view.bricks(),
             tables,
         }

@@ -99,6 +99,14 @@ impl TableOptions {
         self
     }
 
+    /// Keeps the partitions as they are created: they move, but split and merge only by
+    /// [`Order`](crate::Order).
+    #[must_use]
+    pub fn fixed_partitions(mut self) -> Self {
+        self.0.is_fixed = true;
+        self
+    }
+
     /// What an acknowledged write survives. The default is [`Durability::Sync`].
     #[must_use]
     pub fn durability(mut self, durability: Durability) -> Self {

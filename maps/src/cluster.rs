@@ -8,68 +8,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    BrickId, Durability, Epoch, Era, Group, GroupId, Member, Run, TableId, TableInfo, Trie, VoterId,
+    BrickId, BrickInfo, Epoch, Era, Group, GroupId, Member, Registration, TableId, TableInfo, Trie,
 };
-
-/// The latest runs at whose start a brick found that it may have lost something it acknowledged.
-/// A copy that was last known complete before such a run is not to be trusted.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Doubts {
-    /// The machine restarted without a clean shutdown: unsynced writes may be gone.
-    pub power_cut: Run,
-    /// A write or sync failed: unsynced writes may be gone, though the log ends well.
-    pub failed_disk: Run,
-    /// The log ended in something unreadable: most likely a write never acknowledged.
-    pub torn_tail: Run,
-    /// The files were copied from under a running brick, so they may be of any age.
-    pub live_copy: Run,
-    /// Records that were certainly synced are unreadable.
-    pub damage: Run,
-}
-
-impl Doubts {
-    /// Whether the copy of `member` has all that it ever acknowledged.
-    pub fn spare(&self, member: &Member, durability: Durability) -> bool {
-        let power_cut = match durability {
-            Durability::Sync => Run(0),
-            Durability::Buffered => self.power_cut,
-        };
-        member.complete_in
-            >= power_cut
-                .max(self.failed_disk)
-                .max(self.torn_tail)
-                .max(self.live_copy)
-                .max(self.damage)
-    }
-}
-
-/// What a brick announces about itself at each start.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct BrickInfo {
-    /// The brick.
-    pub id: BrickId,
-    /// `host:port`, resolved anew at each connection.
-    pub address: String,
-    /// Its latest start.
-    pub run: Run,
-    /// Drawn at that start. It tells apart two copies of one data directory.
-    pub nonce: u64,
-    /// What it may have lost.
-    pub doubts: Doubts,
-    /// The name under which it would vote in the authority.
-    pub voter: VoterId,
-}
-
-/// A brick's entry in the maps.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Registration {
-    /// When its first run was admitted, or zero once it has moved to another address.
-    pub joined: Epoch,
-    /// When its latest run was admitted.
-    pub changed: Epoch,
-    /// What that run says of itself.
-    pub info: BrickInfo,
-}
 
 /// Where the forgetting of outcomes stands (R11).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,6 +28,15 @@ impl Eras {
     pub fn oldest_accepted(&self) -> Era {
         Era(self.current.0.saturating_sub(Self::GRACE))
     }
+}
+
+/// A group whose members were all lost, and with them its votes on the writes of earlier eras.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Loss {
+    /// The group.
+    pub group: GroupId,
+    /// No write of this era or a later one was held before the loss, and no earlier one after it.
+    pub before: Era,
 }
 
 /// A table with its DP and RG maps.
@@ -110,6 +59,10 @@ pub struct MapUpdate {
     pub eras: Eras,
     /// See [`ClusterMap::lease_millis`].
     pub lease_millis: u32,
+    /// See [`ClusterMap::losses`].
+    pub losses: Vec<Loss>,
+    /// See [`ClusterMap::forked_at`].
+    pub forked_at: Epoch,
     /// New or changed bricks.
     pub bricks: Vec<Registration>,
     /// New or changed tables.
@@ -137,6 +90,10 @@ pub struct ClusterMap {
     pub eras: Eras,
     /// No read lease that is still running is longer.
     pub lease_millis: u32,
+    /// Those that the horizon has not passed.
+    pub losses: Vec<Loss>,
+    /// The maps from which the last forced recovery of the authority went on.
+    pub forked_at: Epoch,
     bricks: BTreeMap<BrickId, Registration>,
     tables: BTreeMap<TableId, TableMap>,
     last_removal: Epoch,
@@ -173,8 +130,24 @@ impl ClusterMap {
         Registration {
             joined,
             changed,
+            is_draining: self.is_draining(info.id),
             info,
         }
+    }
+
+    /// See [`Registration::is_draining`].
+    pub fn is_draining(&self, id: BrickId) -> bool {
+        self.bricks.get(&id).is_some_and(|it| it.is_draining)
+    }
+
+    /// The entry that begins or ends the draining of a brick in the next epoch.
+    pub fn draining(&self, id: BrickId, is_draining: bool) -> Option<Registration> {
+        let (known, changed) = (self.bricks.get(&id)?.clone(), self.epoch.next());
+        Some(Registration {
+            changed,
+            is_draining,
+            ..known
+        })
     }
 
     /// All tables, closed ones too, oldest first.
@@ -212,6 +185,26 @@ impl ClusterMap {
         self.table(id.table)?.groups.get(id.partition)
     }
 
+    /// The [heir](GroupId::is_heir_of) of a group, which is that group itself for as long as it exists.
+    pub fn heir_of(&self, origin: GroupId) -> Option<(GroupId, &Group)> {
+        let (partition, group) = self
+            .table(origin.table)?
+            .groups
+            .locate(origin.partition.first());
+        Some((
+            GroupId {
+                partition,
+                ..origin
+            },
+            group,
+        ))
+    }
+
+    /// Whether what `origin` has said of a write of this era is lost.
+    pub fn is_vote_lost(&self, origin: GroupId, era: Era) -> bool {
+        (self.losses.iter()).any(|loss| era < loss.before && loss.group.is_heir_of(origin))
+    }
+
     /// All groups of all tables.
     pub fn groups(&self) -> impl Iterator<Item = (GroupId, &TableInfo, &Group)> {
         self.tables().flat_map(|TableMap { info, groups }| {
@@ -235,6 +228,8 @@ impl ClusterMap {
             epoch: self.epoch.next(),
             eras: self.eras,
             lease_millis: self.lease_millis,
+            losses: self.losses.clone(),
+            forked_at: self.forked_at,
             ..MapUpdate::default()
         }
     }
@@ -273,6 +268,31 @@ impl ClusterMap {
         }
     }
 
+    /// These maps as the first of a new incarnation, in which the `lost` bricks are draining. Every entry
+    /// counts as changed, so they replace whatever the old incarnation went on to.
+    pub fn refounded(&self, incarnation: u64, lost: &[BrickId]) -> MapUpdate {
+        let (mut update, epoch) = (self.since(Epoch(0)), Epoch::first_of(incarnation));
+        let (bricks, tables) = self.all_ids();
+        (update.epoch, update.forked_at) = (epoch, self.epoch);
+        update.remaining = Some((epoch, bricks, tables));
+        for brick in &mut update.bricks {
+            brick.changed = epoch;
+            brick.is_draining |= lost.contains(&brick.info.id);
+        }
+        update.tables.iter_mut().for_each(|it| it.changed = epoch);
+        update.groups.iter_mut().for_each(|it| it.1.epoch = epoch);
+        update
+    }
+
+    /// Whether these maps may have changes that the history of `update` lacks.
+    pub fn has_diverged_from(&self, update: &MapUpdate) -> bool {
+        let is_ancestor = self.epoch <= update.forked_at
+            && self.epoch.incarnation() == update.forked_at.incarnation();
+        update.epoch.incarnation() > self.epoch.incarnation()
+            && !is_ancestor
+            && self.epoch > Epoch(0)
+    }
+
     /// Whether `update` leads on from these maps, with no gap.
     pub fn accepts(&self, update: &MapUpdate) -> bool {
         update.base <= self.epoch && self.epoch < update.epoch
@@ -286,6 +306,7 @@ impl ClusterMap {
         self.epoch = update.epoch;
         self.eras = update.eras;
         self.lease_millis = update.lease_millis;
+        (self.losses, self.forked_at) = (update.losses, update.forked_at);
         if let Some((epoch, mut bricks, mut tables)) = update.remaining {
             bricks.sort_unstable();
             tables.sort_unstable();
@@ -315,6 +336,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::{Doubts, Durability, Run, VoterId};
     use crate::{Partition, TableSpec};
 
     /// One of: create a table, destroy one, split a partition, merge two.
@@ -378,6 +400,8 @@ mod tests {
                 nonce: 0,
                 doubts: Doubts::default(),
                 voter: VoterId(id),
+                rack: String::new(),
+                weight: 100,
             }));
             map.apply(update);
         }

@@ -14,6 +14,14 @@ pub struct GroupId {
     pub partition: Partition,
 }
 
+impl GroupId {
+    /// Whether this group answers for the writes that were prepared in `origin`. Through any splits and
+    /// merges that is the one that has its first position.
+    pub fn is_heir_of(self, origin: Self) -> bool {
+        self.table == origin.table && self.partition.contains(origin.partition.first())
+    }
+}
+
 /// A group as some sender believes it to be. Every request carries one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct GroupRef {
@@ -41,6 +49,8 @@ pub struct Joiner {
     pub brick: BrickId,
     /// A join does not outlive the run of the brick that it was given to.
     pub run: Run,
+    /// In a move: the member that leaves once it has joined.
+    pub replaces: Option<BrickId>,
 }
 
 /// Who replicates a partition. The default, with no members, stands for "not known".
@@ -52,7 +62,7 @@ pub struct Group {
     pub members: SmallVec<[Member; 3]>,
     /// The next member.
     pub joiner: Option<Joiner>,
-    /// Members accept no prepare, so that the joiner can copy the last changes (R7).
+    /// Members accept no prepare (R7): for a joiner's last changes, or else for a split, merge or checkpoint.
     pub write_lease: bool,
     /// Ex-members. They keep their data until the group is at full strength again.
     pub former: Vec<BrickId>,
@@ -72,6 +82,18 @@ impl Group {
     /// The members and the joiner: the bricks that the partition takes room on.
     pub fn hosts(&self) -> impl Iterator<Item = BrickId> + '_ {
         self.bricks().chain(self.joiner.map(|joiner| joiner.brick))
+    }
+
+    /// The bricks that will host it once the joining and leaving under way is done.
+    pub fn future_hosts(&self) -> impl Iterator<Item = BrickId> + Clone + '_ {
+        let replaced = self.joiner.and_then(|joiner| joiner.replaces);
+        let staying = self
+            .members
+            .iter()
+            .filter(move |it| !it.leaving && Some(it.brick) != replaced);
+        staying
+            .map(|it| it.brick)
+            .chain(self.joiner.map(|joiner| joiner.brick))
     }
 
     /// Whether `brick` has reason to keep the partition's data.

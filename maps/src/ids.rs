@@ -101,6 +101,21 @@ counter! {
     Version
 }
 
+impl Epoch {
+    /// Above these bits is the authority's incarnation, which only a forced recovery raises.
+    const INCARNATION_SHIFT: u32 = 36;
+
+    /// Which incarnation of the authority made it.
+    pub fn incarnation(self) -> u64 {
+        self.0 >> Self::INCARNATION_SHIFT
+    }
+
+    /// The first epoch of an incarnation. Its Raft terms begin at the same number.
+    pub fn first_of(incarnation: u64) -> Self {
+        Self(incarnation << Self::INCARNATION_SHIFT)
+    }
+}
+
 impl Version {
     /// A version is a tick of a coordinator's clock, then this many random bits, so that two
     /// coordinators hardly ever propose the same.

@@ -7,6 +7,8 @@
 //!
 //! This crate is internal to Ninja DDS. Programs use `ddslib`.
 
+pub mod balance;
+mod brick;
 mod cluster;
 mod group;
 mod ids;
@@ -20,7 +22,8 @@ mod tally;
 mod time;
 mod trie;
 
-pub use cluster::{BrickInfo, ClusterMap, Doubts, Eras, MapUpdate, Registration, TableMap};
+pub use brick::{BrickInfo, Doubts, Registration};
+pub use cluster::{ClusterMap, Eras, Loss, MapUpdate, TableMap};
 pub use group::{Group, GroupId, GroupRef, Joiner, Member};
 pub use ids::{
     Age, BrickId, ClusterId, CoordinatorId, Epoch, Era, IdMap, Run, TableId, Version, VoterId,
@@ -31,7 +34,9 @@ pub use key::{
 };
 pub use partition::{Partition, Position};
 pub use stream::Stream;
-pub use table::{Durability, InvalidTable, MAX_PARTITIONS, MAX_REPLICAS, TableInfo, TableSpec};
+pub use table::{
+    Durability, InvalidTable, Layout, MAX_PARTITIONS, MAX_REPLICAS, TableInfo, TableSpec,
+};
 pub use tally::{Stance, Tally, Verdict};
 pub use time::{Moment, Now, WallMillis};
 pub use trie::Trie;

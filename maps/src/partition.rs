@@ -62,6 +62,9 @@ impl Partition {
     /// The whole table.
     pub const ROOT: Self = Self(NonZeroU64::MIN);
 
+    /// No partition is split beyond this depth.
+    pub const MAX_DEPTH: u32 = 32;
+
     fn new(bits: u64, depth: u32) -> Self {
         let marker = 1 << depth;
         Self(NonZeroU64::new(marker | (bits & (marker - 1))).expect("the marker bit is set"))
@@ -130,6 +133,20 @@ impl Partition {
             leaves.extend(halves.expect("32 bits name any count"));
         }
         leaves.into()
+    }
+}
+
+impl std::str::FromStr for Partition {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        let is_bits = name.len() <= Self::MAX_DEPTH as usize
+            && name.bytes().all(|it| matches!(it, b'0' | b'1'));
+        match u64::from_str_radix(name, 2) {
+            Ok(bits) if is_bits => Ok(Self::new(bits, name.len() as u32)),
+            _ if name == "root" => Ok(Self::ROOT),
+            _ => Err("a partition's name is `root`, or up to 32 bits such as `0110`"),
+        }
     }
 }
 

@@ -1,44 +1,114 @@
-//! Chooses bricks for replicas, so that each gets an even share of every table.
+//! Chooses bricks for single replicas: racks first, then an even share of every table by weight.
+
+use std::collections::BTreeMap;
 
 use crate::{BrickId, ClusterMap, GroupId, IdMap, TableId};
 
-/// How much of each table, and of all tables, each brick hosts.
-#[derive(Default)]
+/// A brick as placement sees it.
+#[derive(Clone, Copy, Debug)]
+pub struct Host {
+    /// The brick.
+    pub brick: BrickId,
+    /// The same number for all bricks of a rack.
+    pub rack: usize,
+    /// See [`crate::BrickInfo::weight`].
+    pub weight: u32,
+}
+
+impl Host {
+    /// All bricks of `map`, by id.
+    pub fn all_of(map: &ClusterMap) -> Vec<Self> {
+        let mut racks = BTreeMap::new();
+        let hosts = map.bricks().map(|info| {
+            let next = racks.len();
+            Self {
+                brick: info.id,
+                rack: *racks.entry(info.rack()).or_insert(next),
+                weight: info.weight,
+            }
+        });
+        hosts.collect()
+    }
+}
+
+/// How much of each table, and of all tables, each brick will host once nothing is moving.
 pub struct Loads {
+    hosts: IdMap<BrickId, Host>,
     by_table: IdMap<(BrickId, TableId), u64>,
     total: IdMap<BrickId, u64>,
 }
 
 impl Loads {
+    fn new(hosts: Vec<Host>) -> Self {
+        Self {
+            hosts: hosts.into_iter().map(|it| (it.brick, it)).collect(),
+            by_table: IdMap::default(),
+            total: IdMap::default(),
+        }
+    }
+
     /// The loads that `map` puts on its bricks.
     pub fn of(map: &ClusterMap) -> Self {
-        let mut loads = Self::default();
+        let mut loads = Self::new(Host::all_of(map));
         for (id, _, group) in map.groups().filter(|(_, table, _)| !table.is_closed) {
-            group.hosts().for_each(|brick| loads.add(brick, id));
+            group.future_hosts().for_each(|brick| loads.add(brick, id));
         }
         loads
     }
 
-    fn add(&mut self, brick: BrickId, group: GroupId) {
+    /// Counts a replica of `group` on `brick`.
+    pub fn add(&mut self, brick: BrickId, group: GroupId) {
         *self.by_table.entry((brick, group.table)).or_default() += group.partition.share();
         *self.total.entry(brick).or_default() += group.partition.share();
     }
 
-    /// Gives one replica of `group` to the least loaded of `candidates`.
-    pub fn place(
-        &mut self,
-        group: GroupId,
-        candidates: impl Iterator<Item = BrickId>,
-    ) -> Option<BrickId> {
-        let brick = candidates.min_by_key(|&brick| {
+    /// Takes back a replica that was counted.
+    pub fn remove(&mut self, brick: BrickId, group: GroupId) {
+        let of_table = self.by_table.get_mut(&(brick, group.table));
+        for load in of_table.into_iter().chain(self.total.get_mut(&brick)) {
+            *load = load.saturating_sub(group.partition.share());
+        }
+    }
+
+    /// The rack of `brick`.
+    pub fn rack(&self, brick: BrickId) -> Option<usize> {
+        self.hosts.get(&brick).map(|host| host.rack)
+    }
+
+    /// How many others of `fellows` are in the rack of `brick`.
+    pub fn rack_mates(&self, brick: BrickId, fellows: &[BrickId]) -> usize {
+        let is_mate = |&&it: &&BrickId| it != brick && self.rack(it) == self.rack(brick);
+        fellows.iter().filter(is_mate).count()
+    }
+
+    /// Lower for a brick that is a better home for `group`. Loads count as they would be with `more`.
+    fn rank(&self, brick: BrickId, group: GroupId, fellows: &[BrickId], more: u64) -> impl Ord {
+        let weight = self.hosts.get(&brick).map_or(1, |it| it.weight.max(1));
+        let weighed = |load: Option<&u64>| (load.unwrap_or(&0) + more) / u64::from(weight);
+        (
+            self.rack_mates(brick, fellows),
+            weighed(self.by_table.get(&(brick, group.table))),
+            weighed(self.total.get(&brick)),
             // Ties fall differently for each partition, so that a brick has many different fellows
             // and its recovery draws on all of them.
-            let shuffle = fxhash::hash64(&(group.partition, brick)).swap_bytes();
-            let of_table = self.by_table.get(&(brick, group.table));
-            (of_table, self.total.get(&brick), shuffle)
-        })?;
-        self.add(brick, group);
-        Some(brick)
+            fxhash::hash64(&(group.partition, brick)).swap_bytes(),
+        )
+    }
+
+    /// The best of `candidates` for another replica of `group`, beside those on `fellows`.
+    pub fn best_home(
+        &self,
+        group: GroupId,
+        fellows: &[BrickId],
+        candidates: impl Iterator<Item = BrickId>,
+    ) -> Option<BrickId> {
+        let others = candidates.filter(|brick| !fellows.contains(brick));
+        others.min_by_key(|&brick| self.rank(brick, group, fellows, group.partition.share() / 2))
+    }
+
+    /// The one of `members` that `group` can best do without.
+    pub fn worst_home(&self, group: GroupId, members: &[BrickId]) -> Option<BrickId> {
+        (members.iter().copied()).max_by_key(|&brick| self.rank(brick, group, members, 0))
     }
 
     /// Gives up to `replicas` replicas of `group` to different `candidates`.
@@ -49,21 +119,42 @@ impl Loads {
         candidates: &[BrickId],
     ) -> Vec<BrickId> {
         let mut chosen = Vec::new();
-        for _ in 0..replicas {
-            let free = candidates.iter().filter(|brick| !chosen.contains(*brick));
-            let brick = self.place(group, free.copied());
-            chosen.extend(brick);
+        while chosen.len() < replicas.into()
+            && let Some(brick) = self.best_home(group, &chosen, candidates.iter().copied())
+        {
+            self.add(brick, group);
+            chosen.push(brick);
         }
         chosen
     }
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use proptest::prelude::*;
 
     use super::*;
     use crate::Partition;
+
+    /// Bricks of equal weight, dealt into racks in turn.
+    pub fn hosts(bricks: u64, racks: u64) -> Vec<Host> {
+        let host = |number| Host {
+            brick: BrickId(number),
+            rack: (number % racks) as usize,
+            weight: 100,
+        };
+        (0..bricks).map(host).collect()
+    }
+
+    /// The members of each partition of a new table.
+    pub fn place(hosts: &[Host], replicas: u8, count: u32) -> Vec<(Partition, Vec<BrickId>)> {
+        let (mut loads, table) = (Loads::new(hosts.to_vec()), TableId(1));
+        let bricks = Vec::from_iter(hosts.iter().map(|it| it.brick));
+        let partitions = Partition::cut_evenly(count).into_iter();
+        let mut members =
+            |partition| loads.place_group(GroupId { table, partition }, replicas, &bricks);
+        partitions.map(|it| (it, members(it))).collect()
+    }
 
     proptest! {
         #[test]
@@ -71,27 +162,31 @@ mod tests {
             bricks in 1u64..40, replicas in 1u8..6, count in 1u32..200,
         ) {
             let replicas = replicas.min(bricks as u8);
-            let bricks: Vec<_> = (0..bricks).map(BrickId).collect();
-            let partitions = Partition::cut_evenly(count);
-            let mut loads = Loads::default();
-            let mut hosted = vec![0; bricks.len()];
-            for &partition in &partitions {
-                let group = GroupId { table: TableId(1), partition };
-                let mut chosen = loads.place_group(group, replicas, &bricks);
+            let groups = place(&hosts(bricks, 1), replicas, count);
+            let mut hosted = vec![0; bricks as usize];
+            for (partition, mut chosen) in groups.iter().cloned() {
                 chosen.sort();
                 chosen.dedup();
                 prop_assert_eq!(chosen.len(), usize::from(replicas));
                 chosen.iter().for_each(|brick| hosted[brick.0 as usize] += partition.share());
             }
             let spread = hosted.iter().max().unwrap() - hosted.iter().min().unwrap();
-            prop_assert!(spread <= partitions[0].share());
+            prop_assert!(spread <= groups[0].0.share());
+        }
+
+        #[test]
+        fn replicas_are_in_as_many_racks_as_can_be(bricks in 5u64..20, racks in 1u64..6, replicas in 1u8..6) {
+            for (_, members) in place(&hosts(bricks, racks), replicas, 16) {
+                let used = std::collections::BTreeSet::from_iter(members.iter().map(|it| it.0 % racks));
+                prop_assert_eq!(used.len() as u64, racks.min(replicas.into()));
+            }
         }
     }
 
     #[test]
     fn small_tables_go_to_different_bricks() {
-        let bricks = [1, 2, 3].map(BrickId);
-        let mut loads = Loads::default();
+        let bricks = [0, 1, 2].map(BrickId);
+        let mut loads = Loads::new(hosts(3, 1));
         let mut homes = [1, 2, 3].map(|table| {
             let (table, partition) = (TableId(table), Partition::ROOT);
             loads.place_group(GroupId { table, partition }, 1, &bricks)[0]

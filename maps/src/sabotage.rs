@@ -27,6 +27,8 @@ pub enum Rule {
     ChecksLock,
     AbsenceHasVersion,
     ValidateAtomicRead,
+    SplitWhenStill,
+    HeirsAnswer,
 }
 
 #[cfg(feature = "sabotage")]

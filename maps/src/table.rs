@@ -31,6 +31,18 @@ impl std::fmt::Display for Durability {
     }
 }
 
+/// What a table's creator has settled about its partitions.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Layout {
+    /// They do not merge unasked into one of a lesser depth than it started with.
+    pub least_depth: u8,
+    /// Their number was chosen for this many bricks, so they split for evenness only once there are
+    /// more. Zero if it was left to the default.
+    pub chosen_for: u32,
+    /// They never split or merge unasked.
+    pub is_fixed: bool,
+}
+
 /// A table as the authority records it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableInfo {
@@ -46,8 +58,12 @@ pub struct TableInfo {
     pub replicas: u8,
     /// A group with fewer members refuses writes.
     pub min_copies: u8,
+    /// What `min_copies` rises to once every group has that many members.
+    pub min_copies_due: u8,
     /// When replicas vote.
     pub durability: Durability,
+    /// How far its partitions split and merge unasked.
+    pub layout: Layout,
     /// It is destroyed. Its groups remain to answer asks, for as long as another table's member
     /// holds a transaction that they have voted on.
     pub is_closed: bool,
@@ -68,6 +84,8 @@ pub struct TableSpec {
     pub partitions: Option<u32>,
     /// See [`TableInfo::durability`].
     pub durability: Durability,
+    /// See [`Layout::is_fixed`].
+    pub is_fixed: bool,
 }
 
 /// Why a table cannot be created as asked.
@@ -97,20 +115,30 @@ impl TableSpec {
             .ok_or(InvalidTable::Name)
     }
 
-    /// Fills in the defaults for a cluster of `bricks`. Gives the table and its partition count.
-    pub fn resolve(&self, epoch: Epoch, bricks: u32) -> Result<(TableInfo, u32), InvalidTable> {
-        Self::check_name(&self.name)?;
-        let replicas = self.replicas.unwrap_or(bricks.clamp(1, 3) as u8);
+    /// Checks that a cluster of `bricks` can keep so many copies. Gives `min_copies`, or its default.
+    pub fn check_copies(
+        replicas: u8,
+        min_copies: Option<u8>,
+        bricks: u32,
+    ) -> Result<u8, InvalidTable> {
         if !(1..=MAX_REPLICAS).contains(&replicas) {
             return Err(InvalidTable::Replicas);
         }
         if u32::from(replicas) > bricks {
             return Err(InvalidTable::TooFewBricks { replicas, bricks });
         }
-        let min_copies = self.min_copies.unwrap_or((replicas - 1).max(1));
+        let min_copies = min_copies.unwrap_or((replicas - 1).max(1));
         if !(1..=replicas).contains(&min_copies) {
             return Err(InvalidTable::MinCopies(replicas));
         }
+        Ok(min_copies)
+    }
+
+    /// Fills in the defaults for a cluster of `bricks`. Gives the table and its partition count.
+    pub fn resolve(&self, epoch: Epoch, bricks: u32) -> Result<(TableInfo, u32), InvalidTable> {
+        Self::check_name(&self.name)?;
+        let replicas = self.replicas.unwrap_or(bricks.clamp(1, 3) as u8);
+        let min_copies = Self::check_copies(replicas, self.min_copies, bricks)?;
         let by_default = (bricks * 4).next_power_of_two().min(MAX_PARTITIONS);
         let partitions = self.partitions.unwrap_or(by_default);
         if !(1..=MAX_PARTITIONS).contains(&partitions) {
@@ -123,7 +151,13 @@ impl TableSpec {
             seed: self.seed,
             replicas,
             min_copies,
+            min_copies_due: min_copies,
             durability: self.durability,
+            layout: Layout {
+                least_depth: partitions.next_power_of_two().ilog2() as u8,
+                chosen_for: self.partitions.map_or(0, |_| bricks),
+                is_fixed: self.is_fixed,
+            },
             is_closed: false,
         };
         Ok((table, partitions))

@@ -56,23 +56,10 @@ impl<T: Clone> Trie<T> {
         *node = Node::Leaf(value);
     }
 
-    /// Replaces a leaf by its two halves, which both get `value`. `None` if it is no leaf.
-    pub fn split(&mut self, partition: Partition, value: T) -> Option<[Partition; 2]> {
-        self.get(partition)?;
-        let halves = partition.halves()?;
-        self.install(halves[0], value.clone());
-        self.install(halves[1], value);
-        Some(halves)
-    }
-
-    /// Replaces a leaf and its sibling by their parent. `None` unless both are leaves.
-    pub fn merge(&mut self, partition: Partition, value: T) -> Option<Partition> {
-        let parent = partition.parent()?;
-        for half in parent.halves()? {
-            self.get(half)?;
-        }
-        self.install(parent, value);
-        Some(parent)
+    /// The leaves that have a position in common with `partition`.
+    pub fn overlapping(&self, partition: Partition) -> impl Iterator<Item = (Partition, &T)> {
+        (self.iter_from(partition.first()))
+            .take_while(move |(it, _)| it.first() <= partition.last())
     }
 
     /// All leaves in scan order.
@@ -101,10 +88,18 @@ mod tests {
         let mut leaves = vec![Partition::ROOT];
         for &(split, position) in steps {
             let (leaf, ()) = trie.locate(Position(position));
-            if split && let Some(halves) = trie.split(leaf, ()) {
+            let are_leaves = |it: &Partition| {
+                it.halves()
+                    .unwrap()
+                    .iter()
+                    .all(|half| leaves.contains(half))
+            };
+            if split && let Some(halves) = leaf.halves() {
+                halves.into_iter().for_each(|half| trie.install(half, ()));
                 leaves.retain(|other| *other != leaf);
                 leaves.extend(halves);
-            } else if let Some(parent) = trie.merge(leaf, ()) {
+            } else if let Some(parent) = leaf.parent().filter(are_leaves) {
+                trie.install(parent, ());
                 let before = leaves.len();
                 leaves.retain(|other| other.parent() != Some(parent));
                 assert_eq!(leaves.len(), before - 2);

@@ -1,6 +1,8 @@
 //! Requests to the map authority, and its replies.
 
-use dds_maps::{BrickId, ClusterId, InvalidTable, MapUpdate, TableId, TableInfo, TableSpec};
+use dds_maps::{
+    BrickId, ClusterId, GroupId, InvalidTable, MapUpdate, TableId, TableInfo, TableSpec,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::Contact;
@@ -19,6 +21,29 @@ pub enum AdminRequest {
     Tables,
     /// Answered by [`AdminReply::Report`], by any brick that knows of no leader too.
     Report,
+    /// Answered by [`AdminReply::Checked`] or [`AdminReply::Refused`], and changes nothing. An order is
+    /// checked first, since its repetition cannot tell "done already" from "never possible".
+    Check(Order),
+    /// A checked order. Answered by [`AdminReply::Done`] once it is, and to be repeated until then.
+    Order(Order),
+}
+
+/// An operator's change to the cluster. Bricks are named by address. New variants go last.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Order {
+    /// Makes two partitions of this one.
+    Split(GroupId),
+    /// Makes this partition of its halves. Until it is checked it may name one of those instead.
+    Merge(GroupId),
+    /// Gives a table this many replicas, and these min-copies or else the default.
+    Copies(TableId, u8, Option<u8>),
+    /// Begins or ends the draining of a brick.
+    Drain(String, bool),
+    /// Gives a group whose members are all lost an ex-member's copy, or else an empty one.
+    Salvage(GroupId, Option<String>),
+    /// Founds the authority anew without these bricks, which must be just those that do not answer.
+    /// With none named, its check is answered by [`AdminReply::Missing`].
+    Refound(Option<Vec<String>>),
 }
 
 /// New variants go last.
@@ -36,6 +61,22 @@ pub enum AdminReply {
     Elsewhere(Option<Contact>),
     /// The leader lost its office while the change was under way.
     Interrupted,
+    /// The order as it is to be given.
+    Checked(Order),
+    Refused(Refusal),
+    /// Ask this brick again shortly. If it gives a reason, the order is not getting anywhere.
+    Underway(Option<String>),
+    Done,
+    Missing(Vec<String>),
+}
+
+/// Why an order is not carried out.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Refusal {
+    /// It names what is not there, or asks for what cannot be.
+    Wrong(String),
+    /// The state of the cluster does not allow it.
+    Denied(String),
 }
 
 /// The state of the cluster as one brick sees it.
@@ -48,6 +89,8 @@ pub struct ClusterReport {
     pub voters: Vec<BrickId>,
     /// Voters are being added or replaced.
     pub voters_changing: bool,
+    /// Partitions are splitting, merging or moving, or are about to.
+    pub is_rearranging: bool,
     /// The maps, since epoch zero.
     pub maps: MapUpdate,
     pub bricks: Vec<BrickReport>,

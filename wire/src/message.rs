@@ -184,8 +184,10 @@ pub struct Ask {
     pub id: WriteId,
     /// The write's era.
     pub era: Era,
-    /// The epoch in which to answer, which is never older than the write's.
+    /// The group and epoch in which to answer, which is never older than the write's.
     pub group: GroupRef,
+    /// The partition that the prepare went to, of which that group is the heir.
+    pub origin: Partition,
     /// A member that refused in that epoch, on whose word a holder gives up (R3).
     pub refuser: Option<BrickId>,
 }
@@ -195,6 +197,7 @@ pub struct Ask {
 #[allow(missing_docs)]
 pub struct Answer {
     pub tag: Tag,
+    /// The ask's origin, with the epoch that it was answered in.
     pub group: GroupRef,
     pub stance: Stance,
     /// For a held or committed write: whether its first key was present before it.

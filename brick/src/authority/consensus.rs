@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use dds_maps::{BrickId, ClusterMap, IdMap, MapUpdate, Moment, VoterId};
+use dds_maps::{BrickId, ClusterMap, Epoch, IdMap, MapUpdate, Moment, VoterId};
 use dds_wire::codec;
 use raft::eraftpb::{self, MessageType};
 use raft::{RawNode, SnapshotStatus, StateRole};
@@ -95,6 +95,14 @@ impl Consensus {
     pub fn replace(&mut self, state: VoterState) {
         self.node = start_node(state).expect("a founder's state is sound");
         self.needed = self.twin.touch();
+        self.needed_to_lead = self.needed;
+        self.unsaved.clear();
+        self.confirmations.clear();
+    }
+
+    /// A forced recovery begins a new Raft group, whose terms lie above all of the old one's.
+    pub fn incarnation(&self) -> u64 {
+        Epoch(self.term()).incarnation()
     }
 
     pub fn map(&self) -> &ClusterMap {
@@ -204,7 +212,10 @@ impl Consensus {
     }
 
     pub fn on_message(&mut self, from: BrickId, message: RaftMessage) {
-        let (sender, is_for_us) = (message.from, message.to == self.voter);
+        let (sender, is_for_us) = (
+            message.from,
+            message.to == self.voter && Epoch(message.term).incarnation() == self.incarnation(),
+        );
         let message = message.into_raft(self.node.raft.raft_log.last_index());
         let has_room = self.unsaved.len() < MAX_WAITING_MESSAGES;
         if let Some(message) = message.filter(|it| is_for_us && has_room && self.keeps_commits(it))

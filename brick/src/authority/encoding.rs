@@ -148,7 +148,7 @@ pub struct RaftMessage {
     kind: u8,
     pub from: VoterId,
     pub to: VoterId,
-    term: u64,
+    pub term: u64,
     log_term: u64,
     index: u64,
     commit: u64,

@@ -3,76 +3,14 @@
 //! A member leaves in two steps, "leaving" and then gone (R8). A group with nobody to lose is passed on
 //! to `joining`.
 
-use std::time::Duration;
-
 use dds_maps::sabotage::{Rule, broken};
-use dds_maps::{
-    BrickId, ClusterMap, Durability, Epoch, Group, MapUpdate, Member, Moment, TableInfo,
-};
+use dds_maps::{Durability, Group, MapUpdate, Member, TableInfo};
 use dds_wire::admin::Condition;
 
 use super::joining::Joining;
-use super::leases::Leases;
-use super::roster::Roster;
-
-/// What the leader has to go by.
-pub struct View<'a> {
-    pub map: &'a ClusterMap,
-    pub roster: &'a Roster,
-    pub leases: &'a Leases,
-    pub now: Moment,
-    pub awake: Moment,
-    pub rebuild_after: Duration,
-}
+use super::view::View;
 
 impl View<'_> {
-    /// Whether `brick` can no longer serve a read on maps older than `epoch`.
-    pub fn is_past(&self, brick: BrickId, epoch: Epoch) -> bool {
-        self.roster.has_applied(brick, epoch) || self.leases.are_over(brick, epoch, self.now)
-    }
-
-    /// A new brick has taken the address of one that is down: its disk was replaced.
-    pub fn is_replaced(&self, id: BrickId) -> bool {
-        self.map.brick(id).is_none()
-            || (self.roster.condition(id) == Condition::Down
-                && self.map.successors(id).any(|new| self.roster.is_up(new)))
-    }
-
-    /// Whether it is no use waiting for `brick` any longer.
-    pub fn is_gone(&self, brick: BrickId) -> bool {
-        let away = |since| self.awake - since >= self.rebuild_after;
-        self.is_replaced(brick) || self.roster.get(brick).is_none_or(|it| away(it.useful_at))
-    }
-
-    fn is_sound(&self, member: &Member, table: &TableInfo) -> bool {
-        self.roster.is_up(member.brick) && self.map.is_intact(member, table)
-    }
-
-    /// Whether it can be copied from, which a brick that is stopping waits to be.
-    pub fn can_serve(&self, member: &Member, table: &TableInfo) -> bool {
-        matches!(
-            self.roster.condition(member.brick),
-            Condition::Up | Condition::Stopping
-        ) && self.map.is_intact(member, table)
-    }
-
-    /// Whether a brick that is stopping will be out of `group` soon, with the group still writable.
-    pub fn can_spare_one(&self, table: &TableInfo, group: &Group) -> bool {
-        let sound = group
-            .members
-            .iter()
-            .filter(|it| self.is_sound(it, table))
-            .count();
-        let joiner = group.joiner.map(|joiner| joiner.brick);
-        let in_doubt = group
-            .members
-            .iter()
-            .filter(|it| !self.map.is_intact(it, table));
-        let coming = joiner.into_iter().chain(group.former.iter().copied());
-        let mut coming = coming.chain(in_doubt.map(|member| member.brick));
-        sound + usize::from(coming.any(|it| self.roster.is_up(it))) >= table.min_copies.into()
-    }
-
     /// When every member may have lost a tail, the one with least to doubt carries on, and the others
     /// copy it. Any member of a `sync` group has every acknowledged write, held or committed. A
     /// damaged log has lost something for certain, so that choice is left to an operator.
@@ -131,11 +69,16 @@ impl View<'_> {
             .iter()
             .filter(|it| self.can_serve(it, table))
             .count();
+        let staying = group
+            .members
+            .iter()
+            .filter(|it| self.is_sound(it, table) && !it.leaving);
+        let has_surplus = staying.count() >= table.replicas.into();
         for member in &mut group.members {
             member.leaving = match self.roster.condition(member.brick) {
                 _ if serving == 0 => false,
                 _ if !self.map.is_intact(member, table) => true,
-                Condition::Up => false,
+                Condition::Up => member.leaving && has_surplus,
                 Condition::Silent => member.leaving,
                 Condition::Stopping => sound >= table.min_copies.into(),
                 Condition::Down | Condition::CutOff | Condition::DiskHung => sound > 0,
@@ -160,14 +103,6 @@ impl View<'_> {
             !goes
         });
     }
-
-    pub fn may_join(&self, brick: BrickId) -> bool {
-        let has_room = self
-            .roster
-            .beat(brick)
-            .is_some_and(|it| !it.usage.disk_full && !it.stopping);
-        self.roster.is_up(brick) && has_room
-    }
 }
 
 /// Adds the next step of every group that has one to `update`. Says whether all are whole, so that
@@ -175,9 +110,7 @@ impl View<'_> {
 pub fn plan(joining: &mut Joining, view: &View<'_>, update: &mut MapUpdate) -> bool {
     let (mut pass, mut is_calm) = (joining.begin_pass(view), true);
     for (id, table, group) in view.map.groups() {
-        let is_sound = |member: &Member| view.is_sound(member, table) && !member.leaving;
-        let is_whole =
-            group.members.len() >= table.replicas.into() && group.members.iter().all(is_sound);
+        let is_whole = view.is_whole(table, group);
         if is_whole && group.joiner.is_none() && group.former.is_empty() {
             continue;
         }

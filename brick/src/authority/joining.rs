@@ -8,7 +8,8 @@ use dds_maps::{
 };
 use dds_wire::admin::Condition;
 
-use super::healing::View;
+use super::moving::CHOICES_PER_PASS;
+use super::view::View;
 use crate::peer::JoinStage;
 
 const WRITE_LEASE: Duration = Duration::from_secs(1);
@@ -36,7 +37,10 @@ pub struct Joining {
 pub struct Pass<'a> {
     view: &'a View<'a>,
     memory: &'a mut Joining,
-    loads: Option<Loads>,
+    /// With the bricks that may join.
+    loads: Option<(Loads, Vec<BrickId>)>,
+    /// How many more candidates it may weigh.
+    choices: usize,
     joins: IdMap<BrickId, usize>,
 }
 
@@ -55,6 +59,7 @@ impl Joining {
             view,
             memory: self,
             loads: None,
+            choices: CHOICES_PER_PASS,
             joins,
         }
     }
@@ -90,7 +95,15 @@ impl Pass<'_> {
     }
 
     fn advance(&mut self, (id, table): (GroupId, &TableInfo), joiner: Joiner, group: &mut Group) {
-        let (view, epoch, Joiner { brick, run }) = (self.view, group.epoch, joiner);
+        let (
+            view,
+            epoch,
+            Joiner {
+                brick,
+                run,
+                replaces,
+            },
+        ) = (self.view, group.epoch, joiner);
         let stage = view.roster.join_stage(brick, GroupRef { id, epoch });
         let lease_is_over = group.write_lease && {
             let (_, since) = self
@@ -101,6 +114,7 @@ impl Pass<'_> {
             view.awake - *since >= WRITE_LEASE
         };
         let is_present = view.map.brick(brick).is_some_and(|it| it.run == run)
+            && !view.map.is_draining(brick)
             && matches!(
                 view.roster.condition(brick),
                 Condition::Up | Condition::Silent
@@ -108,6 +122,7 @@ impl Pass<'_> {
         if !is_present {
             (group.joiner, group.write_lease) = (None, false);
         } else if group.write_lease && stage == Some(JoinStage::Complete) {
+            (group.members.iter_mut()).for_each(|it| it.leaving |= Some(it.brick) == replaces);
             group.members.push(Member {
                 brick,
                 complete_in: run,
@@ -126,6 +141,29 @@ impl Pass<'_> {
         }
     }
 
+    /// The best new home that is not busy, unless one in a better rack is worth waiting for.
+    fn place(&mut self, id: GroupId, group: &Group) -> Option<BrickId> {
+        let (view, resting) = (self.view, self.resting(id));
+        let (loads, homes) = self.loads.get_or_insert_with(|| {
+            let homes = view.lasting_bricks().filter(|&it| view.may_join(it));
+            (Loads::of(view.map), homes.collect())
+        });
+        self.choices = self.choices.checked_sub(homes.len())?;
+        let (fellows, homes) = (
+            Vec::from_iter(group.bricks()),
+            homes.iter().copied().filter(|&it| Some(it) != resting),
+        );
+        let is_free =
+            |brick: &BrickId| self.joins.get(brick).is_none_or(|&it| it < JOINS_PER_BRICK);
+        let brick = loads.best_home(id, &fellows, homes.clone().filter(is_free))?;
+        let mates = loads.rack_mates(brick, &fellows);
+        if mates > 0 && loads.rack_mates(loads.best_home(id, &fellows, homes)?, &fellows) < mates {
+            return None;
+        }
+        loads.add(brick, id);
+        Some(brick)
+    }
+
     /// An ex-member needs only what it missed, so it is waited for, unless writes have stopped.
     fn choose(&mut self, (id, table): (GroupId, &TableInfo), group: &mut Group) {
         let (view, resting) = (self.view, self.resting(id));
@@ -142,13 +180,13 @@ impl Pass<'_> {
             .filter(|&it| Some(it) != resting);
         let chosen = if former.clone().any(|brick| view.may_join(brick)) {
             former.filter(is_free).find(|&brick| view.may_join(brick))
-        } else if former.filter(|&brick| !view.is_gone(brick)).count() < missing
+        } else if former
+            .filter(|&it| !view.is_gone(it) && !view.map.is_draining(it))
+            .count()
+            < missing
             || group.members.len() < table.min_copies.into()
         {
-            let bricks = view.map.bricks().map(|brick| brick.id).filter(is_free);
-            let bricks = bricks.filter(|&it| Some(it) != resting && group.member(it).is_none());
-            let loads = self.loads.get_or_insert_with(|| Loads::of(view.map));
-            loads.place(id, bricks.filter(|&brick| view.may_join(brick)))
+            self.place(id, group)
         } else {
             None
         };
@@ -157,6 +195,7 @@ impl Pass<'_> {
             group.joiner = Some(Joiner {
                 brick: brick.id,
                 run: brick.run,
+                replaces: None,
             });
         }
     }

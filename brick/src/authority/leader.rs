@@ -9,13 +9,17 @@ use dds_wire::LinkId;
 use dds_wire::admin::{AdminRequest, BrickReport, ClusterReport, Condition};
 
 use super::Periods;
+use super::arranging::Arranger;
 use super::consensus::Consensus;
-use super::healing::{self, View};
+use super::freezes::thaw_all;
+use super::healing;
 use super::joining::Joining;
 use super::leases::Leases;
 use super::registry::{Registry, retire_replaced};
 use super::roster::Roster;
+use super::salvage::give_up_closed;
 use super::tables::{Caller, TableErrands, remove_closed};
+use super::view::View;
 use super::voters::{self, Verdict};
 use crate::local::Local;
 use crate::peer::{Grant, Heartbeat, News, PeerMessage};
@@ -40,7 +44,10 @@ pub struct Leader {
     leases: Leases,
     registry: Registry,
     joining: Joining,
+    arranger: Arranger,
     errands: TableErrands,
+    /// The freezes of earlier leaders are ended.
+    has_thawed: bool,
     /// Heartbeats for the confirmation under way, and for the next.
     confirming: Option<BTreeMap<BrickId, Unanswered>>,
     unanswered: BTreeMap<BrickId, Unanswered>,
@@ -81,7 +88,9 @@ impl Leader {
             leases: Leases::new(map.lease_millis, local.now),
             registry: Registry::default(),
             joining: Joining::default(),
+            arranger: Arranger::new(periods.thresholds),
             errands: TableErrands::default(),
+            has_thawed: false,
             confirming: None,
             unanswered: BTreeMap::new(),
             wants_confirmation: false,
@@ -122,7 +131,11 @@ impl Leader {
                 .reply(link, &self.news(Some(map.since(beat.received)), local));
         }
         if map.brick(id) == Some(&beat.info) {
+            for gauge in &beat.gauges {
+                self.arranger.on_gauge(gauge, &view!(self, map, local));
+            }
             let is_routine = beat.joins.is_empty()
+                && beat.still_in.is_empty()
                 && self.roster.is_up(id)
                 && (self.is_calm && self.errands.is_empty());
             self.next_review = if is_routine {
@@ -226,6 +239,7 @@ impl Leader {
         }
         self.roster.follow_maps(map, local.net.awake);
         (self.is_calm, self.next_review) = (false, Moment(0));
+        self.arranger.stir();
     }
 
     pub fn wake_at(&self) -> Moment {
@@ -244,7 +258,10 @@ impl Leader {
             return;
         }
         self.next_review = local.now + REVIEW_INTERVAL;
-        self.is_calm &= !self.roster.review(consensus.map(), local.net.awake);
+        if self.roster.review(consensus.map(), local.net.awake) {
+            self.is_calm = false;
+            self.arranger.stir();
+        }
         self.call_the_silent(local);
         self.errands
             .answer_due(&view!(self, consensus.map(), local), &mut local.net.links);
@@ -262,6 +279,10 @@ impl Leader {
             consensus.propose(&update);
         } else if let Verdict::Change(change) = verdict {
             consensus.change_voters(change);
+        } else if let Verdict::HandOver(successor) = verdict {
+            consensus.hand_over(successor);
+        } else if let Some(update) = self.arranger.plan(&view!(self, consensus.map(), local)) {
+            consensus.propose(&update);
         }
     }
 
@@ -282,9 +303,16 @@ impl Leader {
         }
     }
 
-    /// The next change of the maps, if any is due. Repairs go before tables.
+    /// The next change of the maps, if any is due. Writers that wait go first, then repairs, then errands.
     fn plan(&mut self, map: &ClusterMap, local: &Local) -> Option<MapUpdate> {
         let mut update = map.next_update();
+        match std::mem::replace(&mut self.has_thawed, true) {
+            true => self.arranger.finish(&view!(self, map, local), &mut update),
+            false => thaw_all(&view!(self, map, local), &mut update),
+        }
+        if !update.groups.is_empty() {
+            return Some(update);
+        }
         let beats = self.roster.iter().filter_map(|(_, it)| it.beat());
         let mut round_trips: Vec<_> = beats.map(|beat| beat.round_trip_millis).collect();
         round_trips.sort_unstable();
@@ -295,6 +323,9 @@ impl Leader {
         if local.net.awake - self.era_began >= self.periods.era {
             self.era_began = local.net.awake;
             update.eras = next_eras(map, &self.roster);
+            update
+                .losses
+                .retain(|loss| loss.before > update.eras.horizon);
         }
         let view = view!(self, map, local);
         self.registry.plan(&view, &mut update);
@@ -306,7 +337,10 @@ impl Leader {
             && (knows_all || local.net.awake - self.since >= SETTLING_IN);
         let update = Some(update).filter(|update| *update != map.next_update());
         let update = update.or_else(|| retire_replaced(&view).or_else(|| remove_closed(&view)));
-        update.or_else(|| may_place.then(|| self.errands.plan(self.confirmed, &view))?)
+        let update = update.or_else(|| give_up_closed(&view));
+        update.or_else(|| {
+            may_place.then(|| self.errands.plan(self.confirmed, &mut self.arranger, &view))?
+        })
     }
 
     pub fn report(
@@ -331,6 +365,7 @@ impl Leader {
                 .filter_map(|it| consensus.brick_of(it))
                 .collect(),
             voters_changing: self.voters_changing || !consensus.is_idle(),
+            is_rearranging: !self.arranger.is_at_rest(),
             maps: map.since(Epoch(0)),
             bricks: bricks.collect(),
             rebuild_after_millis: self.periods.rebuild_after.as_millis() as u64,

@@ -2,40 +2,61 @@
 //!
 //! A few bricks vote in a Raft group (`consensus`) whose state is the [`dds_maps::ClusterMap`] and whose
 //! commands are [`dds_maps::MapUpdate`]s. All judgement is the `leader`'s: it watches the bricks
-//! (`roster`), grants read `leases`, and works out each update (`healing`, `joining`, `registry`, `tables`,
-//! `voters`). So builds that judge differently still agree on the state.
+//! (`roster`), grants read `leases`, and works out each update from its `view`. So builds that judge
+//! differently still agree on the state.
+//!
+//! | Modules | What they plan |
+//! |---|---|
+//! | `registry`, `voters` | Which bricks belong, and which vote |
+//! | `healing`, `joining` | Repairs, a step per epoch |
+//! | `arranging`: `moving`, `sizing`, `reshaping`, `freezes` | Moves, splits and merges of whole groups |
+//! | `tables`, `orders` | What clients and operators ask for |
+//! | `salvage`, `refounding` | The two disasters |
 
+mod arranging;
 mod consensus;
 mod detector;
 mod encoding;
+mod freezes;
 mod healing;
 mod joining;
 mod leader;
 mod leases;
+mod moving;
+mod orders;
+mod refounding;
 mod registry;
+mod reshaping;
 mod roster;
+mod salvage;
+mod sizing;
 mod storage;
 mod tables;
+mod view;
 mod voters;
 
 use std::time::Duration;
 
-use dds_maps::{BrickId, BrickInfo, ClusterId, ClusterMap, Epoch, Moment, Position, VoterId};
+use dds_maps::{
+    BrickId, BrickInfo, ClusterId, ClusterMap, Epoch, MapUpdate, Moment, Position, VoterId,
+};
 use dds_wire::LinkId;
-use dds_wire::admin::{AdminReply, AdminRequest, ClusterReport};
+use dds_wire::admin::{AdminReply, AdminRequest, ClusterReport, Order};
 use dds_wire::message::Tag;
 
 use self::consensus::{Consensus, Outcome};
 pub use self::encoding::RaftMessage;
 use self::encoding::Snapshot;
 use self::leader::Leader;
+use self::refounding::Refounding;
+use self::sizing::Thresholds;
 pub use self::storage::VoterState;
 use self::tables::Caller;
 use crate::disk::DiskError;
 use crate::disk::twin::Twin;
 use crate::local::{Local, routes};
 use crate::membership::Pulse;
-use crate::peer::Heartbeat;
+use crate::peer::{Backing, Heartbeat, News, PeerMessage};
 use crate::{Config, Fatal};
 
 /// With no leader for this long, a brick finds tables by name in its own maps, lease or not.
@@ -45,11 +66,13 @@ const LEADERLESS_AFTER: Duration = Duration::from_millis(500);
 struct Periods {
     rebuild_after: Duration,
     era: Duration,
+    thresholds: Thresholds,
 }
 
 pub struct Authority {
     consensus: Consensus,
     leader: Option<Leader>,
+    refounding: Refounding,
     periods: Periods,
     /// A brick that has no right to its id yet, or whose disk hangs, neither votes nor leads.
     is_muted: bool,
@@ -68,9 +91,15 @@ impl Authority {
             consensus: consensus
                 .map_err(|error| Fatal::System(format!("cannot start Raft: {error}")))?,
             leader: None,
+            refounding: Refounding::default(),
             periods: Periods {
                 rebuild_after: config.rebuild_after,
                 era: config.tuning.era,
+                thresholds: Thresholds {
+                    split_bytes: config.split_bytes,
+                    hot_rate: config.tuning.hot_rate,
+                    merge_after: config.tuning.merge_after,
+                },
             },
             is_muted: true,
         })
@@ -82,16 +111,66 @@ impl Authority {
         maps.bricks
             .push(ClusterMap::default().registration(me.clone()));
         maps.lease_millis = leases::SHORTEST_MILLIS;
-        let (voters, learners) = (vec![me.voter.0], Vec::new());
+        self.begin_alone(maps);
+    }
+
+    fn begin_alone(&mut self, maps: MapUpdate) {
+        let voter = self.consensus.voter;
         let snapshot = Snapshot {
             index: 1,
-            term: 1,
-            voters,
-            learners,
+            term: Epoch::first_of(maps.epoch.incarnation()).0 + 1,
+            voters: vec![voter.0],
+            learners: Vec::new(),
             maps,
         };
         self.consensus
-            .replace(VoterState::starting_from(me.voter, snapshot));
+            .replace(VoterState::starting_from(voter, snapshot));
+    }
+
+    /// Answers a brick that would found the authority anew.
+    pub fn on_canvass(
+        &mut self,
+        (link, from): (LinkId, BrickId),
+        (sent_at, epoch): (u64, Epoch),
+        pulse: &Pulse,
+        local: &mut Local,
+    ) {
+        let map = local.maps.latest();
+        if epoch < map.epoch {
+            let update = Some(map.since(epoch));
+            local.net.reply(
+                link,
+                &PeerMessage::News(News {
+                    update,
+                    ..News::default()
+                }),
+            );
+        }
+        let votes = !self.is_muted && self.consensus.voters().any(|it| it == self.consensus.voter);
+        let backing = Backing {
+            sent_at,
+            is_given: self.refounding.backs(from, pulse, local),
+            voters: votes.then(|| self.consensus.voters().len() as u8),
+        };
+        local.net.reply(link, &PeerMessage::Backing(backing));
+    }
+
+    pub fn on_backing(&mut self, from: BrickId, backing: Backing) {
+        self.refounding.on_backing(from, backing);
+    }
+
+    fn refound(&mut self, named: Option<Vec<String>>, is_check: bool, local: &Local) -> AdminReply {
+        if self.is_muted {
+            return AdminReply::Elsewhere(None);
+        }
+        match self.refounding.on_order(named, is_check, local) {
+            Ok(maps) => {
+                tracing::warn!("founding the map authority anew, as the operator has ordered");
+                self.begin_alone(maps);
+                AdminReply::Underway(None)
+            }
+            Err(reply) => *reply,
+        }
     }
 
     pub fn is_starved(&self) -> bool {
@@ -184,6 +263,20 @@ impl Authority {
             (AdminRequest::Report, None) if leader.is_none() => {
                 AdminReply::Report(self.own_report(cluster, map))
             }
+            (AdminRequest::Order(Order::Refound(_)), _)
+                if is_current && map.forked_at > Epoch(0) =>
+            {
+                AdminReply::Done
+            }
+            (AdminRequest::Order(Order::Refound(named)), None) if leader.is_none() => {
+                self.refound(named, false, local)
+            }
+            (AdminRequest::Check(Order::Refound(named)), None) if leader.is_none() => {
+                self.refound(named, true, local)
+            }
+            (AdminRequest::Order(Order::Refound(_)), _) if map.forked_at > Epoch(0) => {
+                AdminReply::Underway(None)
+            }
             (request, Some(leader)) => return leader.on_errand(caller, request, local),
             (_, None) => {
                 AdminReply::Elsewhere(leader.and_then(|it| local.net.peers.contact(it)).cloned())
@@ -202,6 +295,7 @@ impl Authority {
             leader: None,
             voters: voters.collect(),
             voters_changing: false,
+            is_rearranging: false,
             maps: map.since(Epoch(0)),
             bricks: Vec::new(),
             rebuild_after_millis: self.periods.rebuild_after.as_millis() as u64,
@@ -219,6 +313,13 @@ impl Authority {
 
     pub fn flush(&mut self, is_muted: bool, pulse: &mut Pulse, local: &mut Local) {
         self.is_muted = is_muted;
+        // The old Raft group must never again decide anything here. In the new one we have not voted.
+        let incarnation = local.maps.latest().epoch.incarnation();
+        if self.consensus.incarnation() < incarnation {
+            self.consensus
+                .replace(VoterState::blank_in(self.consensus.voter, incarnation));
+        }
+        self.refounding.flush(local);
         if !is_muted {
             self.consensus.tick(local.now);
             self.drive(local);

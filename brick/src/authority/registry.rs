@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use dds_maps::{BrickId, BrickInfo, Epoch, MapUpdate, Moment};
 
-use super::healing::View;
+use super::view::View;
 
-const MAX_BRICKS: usize = 4096;
+pub const MAX_BRICKS: usize = 4096;
 /// A brick may move to a new address once its old run has been silent this long.
 const OLD_RUN_SILENT: Duration = Duration::from_millis(800);
 /// If the old run goes on for this long instead, the newcomer is a copy.
@@ -36,7 +36,10 @@ impl Registry {
         if known.is_some_and(|known| info.run <= known.run) {
             return original();
         }
-        if self.claims.len() >= MAX_BRICKS || dds_wire::check_address(&info.address).is_err() {
+        if self.claims.len() >= MAX_BRICKS
+            || BrickInfo::check_place(&info.rack, info.weight).is_err()
+            || dds_wire::check_address(&info.address).is_err()
+        {
             return None;
         }
         let fresh = || Claim {
@@ -98,13 +101,13 @@ impl Registry {
     }
 }
 
-/// An update that strikes off the bricks whose disks were replaced, once no group needs them.
+/// An update that strikes off the bricks that are written off, once no group needs them.
 pub fn retire_replaced(view: &View<'_>) -> Option<MapUpdate> {
     let bricks = view
         .map
         .bricks()
         .map(|brick| brick.id)
-        .filter(|&id| view.is_replaced(id));
+        .filter(|&id| view.is_written_off(id));
     let is_unused = |&id: &BrickId| !view.map.groups().any(|(.., group)| group.involves(id));
     let retired: Vec<_> = bricks.filter(is_unused).collect();
     (!retired.is_empty()).then(|| view.map.removal(&retired, &[]))

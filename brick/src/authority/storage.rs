@@ -31,6 +31,14 @@ impl VoterState {
         Self::starting_from(voter, Snapshot::default())
     }
 
+    /// A brick that has never voted in this incarnation of the authority.
+    pub fn blank_in(voter: VoterId, incarnation: u64) -> Self {
+        Self {
+            term: Epoch::first_of(incarnation).0,
+            ..Self::blank(voter)
+        }
+    }
+
     pub fn starting_from(voter: VoterId, snapshot: Snapshot) -> Self {
         Self {
             voter,

@@ -1,4 +1,4 @@
-//! Creates and destroys tables.
+//! Creates and destroys tables, and queues those errands with the operator's `orders`.
 //!
 //! A table is destroyed in two steps. Closing it frees its name and its data, and leaves its groups to
 //! answer asks. It leaves the maps once no other table's member can need such an answer.
@@ -17,12 +17,14 @@ use dds_wire::admin::{AdminReply, AdminRequest};
 use dds_wire::message::{Message, Tag};
 use dds_wire::{LinkId, Links};
 
-use super::healing::View;
+use super::arranging::Arranger;
+use super::orders;
+use super::view::View;
 use crate::local::routes;
 
 const MAX_ERRANDS: usize = 256;
 /// The whole maps must fit into one frame.
-const MAX_CLUSTER_PARTITIONS: u32 = 131_072;
+pub const MAX_CLUSTER_PARTITIONS: u32 = 131_072;
 
 #[derive(Clone, Copy)]
 pub struct Caller {
@@ -51,12 +53,7 @@ enum Decision {
 
 fn create(spec: &TableSpec, view: &View<'_>) -> Result<MapUpdate, InvalidTable> {
     let mut update = view.map.next_update();
-    let bricks = view
-        .map
-        .bricks()
-        .map(|brick| brick.id)
-        .filter(|&id| !view.is_replaced(id));
-    let bricks: Vec<_> = bricks.collect();
+    let bricks: Vec<_> = view.lasting_bricks().collect();
     let (info, partitions) = spec.resolve(update.epoch, bricks.len() as u32)?;
     if view.map.groups().count() as u32 + partitions > MAX_CLUSTER_PARTITIONS {
         return Err(InvalidTable::ClusterFull(MAX_CLUSTER_PARTITIONS));
@@ -139,7 +136,12 @@ impl TableErrands {
     }
 
     /// Decides confirmed requests, up to the first that needs an update, and gives that.
-    pub fn plan(&mut self, confirmed: u64, view: &View<'_>) -> Option<MapUpdate> {
+    pub fn plan(
+        &mut self,
+        confirmed: u64,
+        arranger: &mut Arranger,
+        view: &View<'_>,
+    ) -> Option<MapUpdate> {
         let reply = |reply| Decision::Reply(Box::new(reply));
         while let Some((_, caller, request)) = self.queued.pop_front_if(|it| it.0 <= confirmed) {
             let (decision, update) = match request {
@@ -154,6 +156,11 @@ impl TableErrands {
                 AdminRequest::Destroy(id) => {
                     let update = view.map.open_table(id).map(|it| close(&it.info, view));
                     (reply(AdminReply::Destroyed), update)
+                }
+                AdminRequest::Check(order) => (reply(orders::check(order, view)), None),
+                AdminRequest::Order(order) => {
+                    let (answer, update) = orders::carry_out(order, arranger, view);
+                    (reply(answer), update)
                 }
                 _ => continue,
             };

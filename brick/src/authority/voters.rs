@@ -1,4 +1,5 @@
-//! Keeps three voters in the authority, or five once the cluster has five bricks.
+//! Keeps three voters in the authority, or five once the cluster has five bricks, in as many racks as
+//! can be.
 //!
 //! A new voter first learns, and one that is lost goes only when it can never return or has been
 //! replaced. A brick that lost its Raft state has a new voter id, so its old votes are never trusted.
@@ -8,13 +9,48 @@ use dds_wire::admin::Condition;
 
 use super::consensus::Consensus;
 use super::encoding::VoterChange;
-use super::healing::View;
+use super::view::View;
 
 pub enum Verdict {
     Fine,
-    /// A learner is catching up.
+    /// A learner is catching up, or a voter that should go cannot be spared yet.
     Waiting,
     Change(VoterChange),
+    /// The leader itself should go.
+    HandOver(VoterId),
+}
+
+/// The bricks that should vote, and whether they are as many as they should be.
+fn choose<'a>(view: &View<'a>, consensus: &Consensus) -> (Vec<&'a BrickInfo>, bool) {
+    let mut others = Vec::from_iter(view.lasting_bricks().filter_map(|id| view.map.brick(id)));
+    let wanted = match others.len() {
+        bricks @ ..3 => bricks,
+        3..5 => 3,
+        _ => 5,
+    };
+    let votes = |brick: &BrickInfo| consensus.voters().any(|voter| voter == brick.voter);
+    others.retain(|it| view.roster.is_up(it.id) || (votes(it) && !view.is_gone(it.id)));
+    let mut chosen = Vec::<&BrickInfo>::new();
+    while chosen.len() < wanted {
+        let rank = |&at: &usize| {
+            let it = others[at];
+            let rack_mates = chosen
+                .iter()
+                .filter(|other| other.rack() == it.rack())
+                .count();
+            (
+                rack_mates,
+                !votes(it),
+                it.voter != consensus.voter,
+                !view.roster.is_up(it.id),
+            )
+        };
+        match (0..others.len()).min_by_key(rank) {
+            Some(at) => chosen.push(others.remove(at)),
+            None => return (chosen, false),
+        }
+    }
+    (chosen, wanted > 0)
 }
 
 pub fn review(view: &View<'_>, consensus: &Consensus) -> Verdict {
@@ -28,38 +64,41 @@ pub fn review(view: &View<'_>, consensus: &Consensus) -> Verdict {
             _ => Verdict::Change(VoterChange::Remove(learner)),
         };
     }
-    let others = || consensus.voters().filter(|&voter| voter != consensus.voter);
-    if let Some(voter) = others().find(|&voter| brick_of(voter).is_none()) {
+    let mut others = consensus.voters().filter(|&voter| voter != consensus.voter);
+    if let Some(voter) = others.find(|&voter| brick_of(voter).is_none()) {
         return Verdict::Change(VoterChange::Remove(voter));
     }
-    let wanted = match view.map.bricks().len() {
-        bricks @ ..3 => bricks,
-        3..5 => 3,
-        _ => 5,
+    let (chosen, are_enough) = choose(view, consensus);
+    if let Some(new) = chosen
+        .iter()
+        .find(|it| consensus.voters().all(|voter| voter != it.voter))
+    {
+        return Verdict::Change(VoterChange::AddLearner(new.voter));
+    }
+    let voters = || consensus.voters().filter_map(brick_of);
+    let unwanted =
+        voters().filter(|it| !chosen.contains(it) && (are_enough || view.map.is_draining(it.id)));
+    let Some(leaver) =
+        unwanted.min_by_key(|it| (it.voter == consensus.voter, view.roster.is_up(it.id)))
+    else {
+        return Verdict::Fine;
     };
-    let is_gone = |&voter: &VoterId| {
-        brick_of(voter).is_none_or(|it| view.is_gone(it.id) && !view.roster.is_up(it.id))
-    };
-    let change = if 1 + others().filter(|voter| !is_gone(voter)).count() < wanted {
-        let is_free = |it: &&BrickInfo| consensus.voters().all(|voter| voter != it.voter);
-        let mut candidates = view.map.bricks().filter(is_free);
-        let candidate = candidates.find(|brick| view.roster.is_up(brick.id));
-        candidate.map(|brick| VoterChange::AddLearner(brick.voter))
+    let live = voters().filter(|it| it.id != leaver.id && view.roster.is_up(it.id));
+    if 2 * live.count() < consensus.voters().len() {
+        Verdict::Waiting
+    } else if leaver.voter == consensus.voter {
+        successor(view, consensus).map_or(Verdict::Waiting, Verdict::HandOver)
     } else {
-        others().find(is_gone).map(VoterChange::Remove)
-    };
-    change.map_or(Verdict::Fine, Verdict::Change)
+        Verdict::Change(VoterChange::Remove(leaver.voter))
+    }
 }
 
-/// A voter that could take over from a leader that is stopping.
+/// A voter that could take over from a leader that is going.
 pub fn successor(view: &View<'_>, consensus: &Consensus) -> Option<VoterId> {
     consensus.voters().find(|&voter| {
-        let brick = consensus
-            .brick_of(voter)
-            .filter(|&brick| view.roster.is_up(brick));
-        let stays = brick
-            .and_then(|it| view.roster.beat(it))
-            .is_some_and(|beat| !beat.stopping);
-        voter != consensus.voter && stays
+        voter != consensus.voter
+            && consensus
+                .brick_of(voter)
+                .is_some_and(|it| view.is_staying(it))
     })
 }

@@ -1,7 +1,7 @@
 //! Answers whoever asks where this member stands on a write.
 
 use dds_maps::sabotage::{Rule, broken};
-use dds_maps::{Durability, Stance, Verdict};
+use dds_maps::{Durability, GroupId, Stance, Verdict};
 use dds_wire::LinkId;
 use dds_wire::message::{Answer, Ask, Decline};
 
@@ -14,11 +14,12 @@ use crate::store::{LogPos, Record, WriteRef};
 pub fn on_ask(link: LinkId, ask: &Ask, commit: &mut Participant, local: &mut Local) {
     // A brick asks only about writes that it holds, and those may be what keeps the ledger full.
     let may_exceed = local.net.links.brick_of(link).is_some();
-    let Ask { tag, group, .. } = *ask;
+    let Ask { tag, mut group, .. } = *ask;
     let (stance, existed, logged) = match take_stance(ask, may_exceed, commit, local) {
         Ok(stance) => stance,
         Err(why) => return local.decline(link, tag, (group.id, group.id.partition.first()), why),
     };
+    group.id.partition = ask.origin;
     let answer = Word::Answer(Answer {
         tag,
         group,
@@ -40,7 +41,14 @@ fn take_stance(
     local: &mut Local,
 ) -> Result<(Stance, bool, LogPos), Decline> {
     let write = WriteRef {
-        group: ask.group.id,
+        group: GroupId {
+            partition: if broken(Rule::HeirsAnswer) {
+                ask.group.id.partition
+            } else {
+                ask.origin
+            },
+            ..ask.group.id
+        },
         id: ask.id,
         era: ask.era,
     };
@@ -49,13 +57,20 @@ fn take_stance(
         local.replicas.admit_ask(ask.group, map)?;
     }
     check_era(write.era, map.eras)?;
-    if commit.gate.len() >= 2 * commit.max_undecided {
+    if !ask.group.id.is_heir_of(write.group) {
+        return Err(Decline::Invalid);
+    } else if commit.gate.len() >= 2 * commit.max_undecided {
         return Err(Decline::Busy);
     }
     // R3: the ask's epoch is our own, and so is that of the refusal which it reports.
     let fellow_refused = (ask.refuser.zip(map.group(write.group)))
         .is_some_and(|(refuser, group)| group.member(refuser).is_some());
-    let Some(line) = commit.ledger.line(write.group, write.id) else {
+    let line = commit.ledger.line(write.group, write.id);
+    // A salvaged copy has missed writes, and gave up those that it held when it was removed.
+    if map.is_vote_lost(write.group, write.era) && line.is_none_or(|it| it.fate == Fate::Refused) {
+        return Ok((Stance::Forgotten, false, LogPos::default()));
+    }
+    let Some(line) = line else {
         if commit.ledger.may_have_forgotten(&write, map.eras.horizon) && !broken(Rule::R11) {
             return Ok((Stance::Forgotten, false, LogPos::default()));
         } else if commit.ledger.len() >= 3 * commit.max_outcomes && !may_exceed {

@@ -73,19 +73,20 @@ impl InDoubt {
                 hold.ask_at = hold.ask_at.min(self.next_sweep);
             }
             if local.now >= hold.ask_at && asks < ASKS_PER_SWEEP && held.tag.slot >= first_slot {
-                let begin = || Inquiry::new(write.group, hold.ties.as_deref(), map).map(Box::new);
+                let begin = || Inquiry::new(&write, hold.ties.as_deref(), map).map(Box::new);
                 let Some(mut inquiry) = hold.inquiry.take().or_else(begin) else {
                     orphans.push(held.tag.slot);
                     continue;
                 };
                 hold.ask_at = local.now + inquiry.next_interval();
-                for (group, brick) in inquiry.open_questions() {
+                for (brick, group, origin) in inquiry.open_questions() {
                     let (tag, id, era, refuser) = (held.tag, write.id, write.era, None);
                     let ask = Message::Ask(Ask {
                         tag,
                         id,
                         era,
                         group,
+                        origin,
                         refuser,
                     });
                     match local.net.link(brick) {
@@ -130,7 +131,12 @@ impl InDoubt {
             id,
             epoch: it.epoch,
         });
-        let inquiry = held.hold.inquiry.as_deref_mut().zip(own);
+        // Once a vote is lost, we may have said "held" to fellows that count without it.
+        let map = local.maps.active();
+        let inquiry = held.hold.inquiry.as_deref_mut();
+        let inquiry = inquiry
+            .filter(|it| map.losses.is_empty() || it.is_current(map))
+            .zip(own);
         if let Some(verdict) = inquiry.and_then(|(it, own)| it.count(from, answer, own)) {
             commit.settle(answer.tag.slot, verdict, local);
         }

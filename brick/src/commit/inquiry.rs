@@ -3,33 +3,41 @@
 use std::time::Duration;
 
 use dds_maps::sabotage::{Rule, broken};
-use dds_maps::{BrickId, ClusterMap, GroupId, GroupRef, Stance, Tally, Verdict};
+use dds_maps::{BrickId, ClusterMap, GroupId, GroupRef, Partition, Stance, Tally, Verdict};
 use dds_wire::change::Ties;
 use dds_wire::message::Answer;
+
+use crate::store::WriteRef;
 
 const ASK_INTERVAL: Duration = Duration::from_millis(200);
 /// Another group that holds the write is most likely about to settle it, so is soon asked again.
 const FIRST_INTERVAL_WITH_TIES: Duration = Duration::from_millis(25);
 
 pub struct Inquiry {
-    /// By group, our own among them.
-    tallies: Vec<(GroupId, Tally)>,
+    /// By the group that was prepared, our own among them, each with the heir that answers for it.
+    tallies: Vec<(GroupId, Tally, GroupId)>,
     /// Their votes are all the write's. If not, we wait to hear how it ends at the hub.
     has_all_votes: bool,
     interval: Duration,
 }
 
 impl Inquiry {
-    /// `None` if one of the groups is no more.
-    pub fn new(own: GroupId, ties: Option<&Ties>, map: &ClusterMap) -> Option<Self> {
+    /// `None` if one of the tables is no more. A group whose vote is lost is not counted.
+    pub fn new(write: &WriteRef, ties: Option<&Ties>, map: &ClusterMap) -> Option<Self> {
         let ties = ties.filter(|_| !broken(Rule::AllGroupsVote));
-        let mut groups = [ties.map_or(&[][..], Ties::groups), &[own]].concat();
+        let mut groups = ties.map_or(&[][..], Ties::groups).to_vec();
+        groups.retain(|&group| !map.is_vote_lost(group, write.era));
+        let has_all_votes = groups.is_empty() || matches!(ties, Some(Ties::Hub(_)));
+        groups.push(write.group);
         groups.sort_unstable();
         groups.dedup();
-        let tallies = (groups.into_iter()).map(|id| Some((id, Tally::new(map.group(id)?))));
+        let tallies = groups.into_iter().map(|id| {
+            let (heir, group) = map.heir_of(id)?;
+            Some((id, Tally::new(group), heir))
+        });
         Some(Self {
             tallies: tallies.collect::<Option<_>>()?,
-            has_all_votes: !matches!(ties, Some(Ties::Spoke(_))),
+            has_all_votes,
             interval: ties.map_or(ASK_INTERVAL, |_| FIRST_INTERVAL_WITH_TIES),
         })
     }
@@ -37,28 +45,26 @@ impl Inquiry {
     /// Whether every group is still in the epoch that is being counted.
     pub fn is_current(&self, map: &ClusterMap) -> bool {
         let mut tallies = self.tallies.iter();
-        tallies.all(|(id, tally)| map.group(*id).is_some_and(|it| it.epoch == tally.epoch()))
+        tallies.all(|(_, tally, heir)| map.group(*heir).is_some_and(|it| it.epoch == tally.epoch()))
     }
 
     /// The members that have not answered.
     pub fn silent(&self) -> impl Iterator<Item = BrickId> {
-        self.tallies.iter().flat_map(|(_, tally)| tally.said(None))
+        self.tallies
+            .iter()
+            .flat_map(|(_, tally, _)| tally.said(None))
     }
 
-    /// Whom to ask. With several groups that includes the holders, who may have learnt more since.
-    pub fn open_questions(&self) -> impl Iterator<Item = (GroupRef, BrickId)> {
-        self.tallies.iter().flat_map(|&(id, ref tally)| {
-            let group = GroupRef {
-                id,
-                epoch: tally.epoch(),
-            };
+    /// Whom to ask, in which group and about which origin. With several groups that includes the
+    /// holders, who may have learnt more since.
+    pub fn open_questions(&self) -> impl Iterator<Item = (BrickId, GroupRef, Partition)> {
+        self.tallies.iter().flat_map(|&(origin, ref tally, id)| {
+            let epoch = tally.epoch();
             let holders = tally
                 .said(Some(Stance::Held))
                 .filter(|_| self.tallies.len() > 1);
-            tally
-                .said(None)
-                .chain(holders)
-                .map(move |brick| (group, brick))
+            let asked = tally.said(None).chain(holders);
+            asked.map(move |brick| (brick, GroupRef { id, epoch }, origin.partition))
         })
     }
 

@@ -1,6 +1,7 @@
 //! What this brick knows of each write, kept for as long as anyone may ask (R11).
 //!
-//! There is a book for each group and coordinator, in the order of sequence numbers. A live
+//! There is a book for each group and coordinator, in the order of sequence numbers. It keeps its
+//! group's name through splits and merges, and goes with that group's heir. A live
 //! coordinator says how much of it may be forgotten. What a dead one leaves goes when its era falls
 //! behind the authority's horizon. Never a timer alone.
 
@@ -197,16 +198,16 @@ impl Ledger {
         self.retain(horizon, |group, era| era >= horizon && exists(group));
     }
 
-    /// The decided lines that `wanted` picks, by group, in a fixed order.
+    /// The decided lines that `wanted` picks, in a fixed order: all, or those that `heir` answers for.
     pub fn export(
         &self,
-        only: Option<GroupId>,
+        heir: Option<GroupId>,
         wanted: impl Fn(&Line) -> bool,
     ) -> Vec<(GroupId, Remembered)> {
         let books = self
             .books
             .iter()
-            .filter(|((group, _), _)| only.is_none_or(|it| it == *group));
+            .filter(|((group, _), _)| heir.is_none_or(|it| it.is_heir_of(*group)));
         let books = books.map(|(&(group, coordinator), book)| {
             let outcomes = book.lines.iter().filter(|line| wanted(line));
             let outcomes = outcomes.filter_map(|line| match line.fate {
@@ -215,6 +216,7 @@ impl Ledger {
                 Fate::Refused => Some((line.sequence, line.era, None)),
             });
             let remembered = Remembered {
+                origin: group.partition,
                 coordinator,
                 forgotten_below: book.forgotten_below,
                 newest_era: book.newest_era,
@@ -230,9 +232,13 @@ impl Ledger {
     /// Takes in what [`Self::export`] gave, from a record that ends at `logged`.
     pub fn import(&mut self, group: GroupId, replace: bool, books: &[Remembered], logged: LogPos) {
         if replace {
-            self.retain(Era(0), |other, _| other != group);
+            self.retain(Era(0), |other, _| !group.is_heir_of(other));
         }
         for remembered in books {
+            let group = GroupId {
+                partition: remembered.origin,
+                ..group
+            };
             let write = |sequence, era| WriteRef {
                 group,
                 id: dds_maps::WriteId {

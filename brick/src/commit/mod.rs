@@ -16,6 +16,7 @@ mod locks;
 mod parking;
 mod promise;
 mod proposal;
+mod stillness;
 mod undecided;
 
 use std::collections::VecDeque;
@@ -38,6 +39,7 @@ pub use self::ledger::{Fate, Line};
 use self::locks::Locks;
 pub use self::promise::Promises;
 use self::proposal::{Plan, Proposal};
+pub use self::stillness::Stillness;
 pub use self::undecided::HoldRef;
 use self::undecided::{Hold, Part, Role, Stage, Undecided, Waiter, Write, patience};
 use crate::Tuning;
@@ -257,6 +259,7 @@ impl Participant {
         let parts = durable::log_hold(proposal, plan, &mut local.store);
         for part in &parts {
             self.claims.end(write.group.table, part.hash, prepare.age);
+            local.gauges.note(write.group, part.hash);
         }
         let hold = Hold {
             parts,
@@ -384,7 +387,11 @@ impl Participant {
         local: &mut Local,
     ) {
         if let Some(Fate::Undecided(slot)) = self.ledger.line(group, id).map(|line| line.fate) {
-            match (&self.undecided.get(slot).stage, verdict) {
+            let (write, losses) = (self.undecided.get(slot), &local.maps.active().losses);
+            match (&write.stage, verdict) {
+                // The no may be a lost group's, without which the others now count.
+                (Stage::Held(_), Verdict::No)
+                    if losses.iter().any(|it| write.reference.era < it.before) => {}
                 (Stage::Held(_), _) => self.settle(slot, verdict, local),
                 (Stage::Waiting(_), Verdict::No) => self.turn_away(slot, Decline::Locked, local),
                 (Stage::Waiting(_), Verdict::Yes) => {}

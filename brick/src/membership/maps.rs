@@ -14,11 +14,14 @@ pub struct MapKeeper {
     twin: Twin,
     /// Somebody has newer maps, perhaps the members of this group.
     behind: Option<Option<GroupId>>,
+    /// This run has put all its replicas in doubt, so it may go over to another history of the maps.
+    doubts_all: bool,
+    has_diverged: bool,
 }
 
 impl MapKeeper {
     /// `map` is on disk.
-    pub fn new(map: ClusterMap, twin: Twin) -> Self {
+    pub fn new(map: ClusterMap, twin: Twin, doubts_all: bool) -> Self {
         let map = Rc::new(map);
         Self {
             active: Rc::clone(&map),
@@ -26,6 +29,8 @@ impl MapKeeper {
             latest: map,
             twin,
             behind: None,
+            doubts_all,
+            has_diverged: false,
         }
     }
 
@@ -41,7 +46,9 @@ impl MapKeeper {
     }
 
     pub fn offer(&mut self, update: MapUpdate) {
-        if self.latest.accepts(&update) {
+        if self.latest.has_diverged_from(&update) && !self.doubts_all {
+            self.has_diverged = true;
+        } else if self.latest.accepts(&update) {
             Rc::make_mut(&mut self.latest).apply(update);
             self.twin.touch();
         } else if update.epoch > self.latest.epoch {
@@ -51,6 +58,11 @@ impl MapKeeper {
 
     pub fn note_behind(&mut self, group: Option<GroupId>) {
         self.behind = Some(group.or(self.behind.flatten()));
+    }
+
+    /// It has been offered the maps of a forced recovery that did not go on from its own.
+    pub fn has_diverged(&self) -> bool {
+        self.has_diverged
     }
 
     pub fn is_starved(&self) -> bool {

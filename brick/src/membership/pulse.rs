@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use dds_maps::{BrickId, Moment};
+use dds_maps::{BrickId, Epoch, Moment};
 use dds_wire::{Contact, LinkId};
 
 use crate::local::Local;
@@ -137,6 +137,9 @@ impl Pulse {
     }
 
     pub fn on_grant(&mut self, leader: BrickId, grant: Grant, local: &mut Local) {
+        if Epoch(grant.term).incarnation() < local.maps.latest().epoch.incarnation() {
+            return;
+        }
         let sent_at = Moment(grant.sent_at).min(local.now);
         self.learn_leader(Some((grant.term, leader)));
         self.granted_at = Some(local.net.awake);
@@ -157,7 +160,21 @@ impl Pulse {
         (self.suspects, self.dismissed) = (grant.suspects, grant.dismissed);
     }
 
-    pub fn on_news(&mut self, news: News, local: &mut Local) {
+    pub fn on_news(&mut self, link: LinkId, news: News, local: &mut Local) {
+        // Voters that were given up for lost may have come back and chosen a leader. This deposes it.
+        let incarnation = |it: Option<(u64, _)>| it.map(|(term, _)| Epoch(term).incarnation());
+        if news.leader.is_some() && incarnation(news.leader) < incarnation(self.leader) {
+            let (leader, map) = (self.leader, local.maps.latest());
+            let update = Some(map.since(Epoch(0)));
+            local.net.reply(
+                link,
+                &PeerMessage::News(News {
+                    leader,
+                    update,
+                    ..News::default()
+                }),
+            );
+        }
         self.learn_leader(news.leader);
         for contact in &news.contacts {
             local.net.peers.learn(contact, &mut local.net.links);

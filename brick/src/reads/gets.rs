@@ -51,6 +51,7 @@ pub(super) fn serve(
     if key.len() > MAX_KEY_BYTES || !group.id.partition.contains(hash.position()) {
         return Err(Decline::Invalid);
     }
+    local.gauges.note(group.id, hash);
     let mut must_wait = !has_waited && basis != Basis::Copy && !broken(Rule::R1);
     match options.claim.filter(|_| basis != Basis::Copy) {
         None => {}

@@ -247,15 +247,12 @@ impl Joins {
 
     pub fn follow_maps(&mut self, me: &BrickInfo, local: &Local) {
         let (mut before, now) = (std::mem::take(&mut self.joins), local.net.awake);
-        let joiner = Some(Joiner {
-            brick: me.id,
-            run: me.run,
-        });
+        let is_me = |it: Joiner| (it.brick, it.run) == (me.id, me.run);
         for (id, _, group) in local
             .maps
             .active()
             .groups()
-            .filter(|it| it.2.joiner == joiner)
+            .filter(|it| it.2.joiner.is_some_and(is_me))
         {
             let mut join = before.remove(&id).unwrap_or_else(|| Join {
                 epoch: group.epoch,

@@ -12,6 +12,8 @@ use super::place::Place;
 /// What a record costs in the log beyond its key and value, once compaction has copied it.
 const RECORD_OVERHEAD_BYTES: u64 = 20;
 const EXPIRY_BYTES: u64 = 6;
+/// The first may lie mostly outside the partition.
+const SAMPLE_BUCKETS: usize = 2;
 
 /// The present keys and the bytes that they need.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -140,8 +142,18 @@ impl Index {
     pub fn remove_partition(&mut self, partition: Partition) -> bool {
         let (seed, mut any) = (self.seed, false);
         let is_in = |key: &Key| partition.contains(KeyHash::of(key, seed).position());
-        for number in (self.bucket_at(partition.first())..=self.bucket_at(partition.last())).rev() {
-            if self.buckets[number].entries().any(|entry| is_in(entry.key)) {
+        let (first, last) = (
+            self.bucket_at(partition.first()),
+            self.bucket_at(partition.last()),
+        );
+        for number in (first..=last).rev() {
+            if first < number && number < last {
+                any = true;
+                self.starts.remove(number);
+                for entry in self.buckets.remove(number).entries() {
+                    self.census.count(entry.key, &entry.place, -1);
+                }
+            } else if self.buckets[number].entries().any(|entry| is_in(entry.key)) {
                 any = true;
                 let mut entries = self.buckets[number].take_all();
                 for (key, place) in entries.extract_if(.., |(key, _)| is_in(key)) {
@@ -151,6 +163,27 @@ impl Index {
             }
         }
         any
+    }
+
+    /// The census of `partition`, scaled up from its first few buckets if it has more.
+    pub fn estimate(&self, partition: Partition) -> Census {
+        let (first, mut sample) = (self.bucket_at(partition.first()), Census::default());
+        let end = (first + SAMPLE_BUCKETS).min(self.bucket_at(partition.last()) + 1);
+        let entries = self.buckets[first..end].iter().flat_map(Bucket::entries);
+        for entry in entries.filter(|it| partition.contains(self.hash(it.key).position())) {
+            sample.count(entry.key, &entry.place, 1);
+        }
+        let span = |last: Position| u128::from(last.0 - partition.first().0) + 1;
+        let reach = self
+            .starts
+            .get(end)
+            .map_or(Position::MAX, |next| Position(next.0 - 1));
+        let scale =
+            |count| u128::from(count) * span(partition.last()) / span(reach.min(partition.last()));
+        Census {
+            keys: scale(sample.keys) as u64,
+            bytes: scale(sample.bytes) as u64,
+        }
     }
 
     /// The present keys from `from` on, in scan order, as far as one bucket reaches but not past

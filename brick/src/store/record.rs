@@ -103,6 +103,8 @@ pub struct WriteRef {
 /// What is remembered of one coordinator's writes to one group.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Remembered {
+    /// The partition that its prepares went to.
+    pub origin: dds_maps::Partition,
     pub coordinator: CoordinatorId,
     pub forgotten_below: u64,
     pub newest_era: Era,

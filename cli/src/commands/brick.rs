@@ -34,6 +34,12 @@ pub struct Args {
     /// The address at which others reach this brick [default: that of --listen]
     #[arg(long, value_name = "ADDR")]
     advertise: Option<String>,
+    /// What this brick is likely to fail together with; replicas go to different racks [default: its host]
+    #[arg(long, value_name = "NAME")]
+    rack: Option<String>,
+    /// Its share of the data against that of a usual brick, from 0.01 to 100
+    #[arg(long, value_name = "FACTOR", default_value = "1")]
+    weight: f64,
     /// Memory for cached values, such as 64M or 1GiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size::<usize>)]
     #[arg(default_value = "256M")]
@@ -50,6 +56,10 @@ pub struct Args {
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     #[arg(default_value = "60")]
     rebuild_after: Duration,
+    /// The size past which a partition splits
+    #[arg(long, value_name = "SIZE", value_parser = parse_size::<u64>)]
+    #[arg(default_value = "100M")]
+    split_size: u64,
     /// One of off, error, warn, info, debug and trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LevelFilter,
@@ -67,6 +77,9 @@ impl Args {
             segment_bytes: self.segment_size,
             max_clients: self.max_clients,
             rebuild_after: self.rebuild_after,
+            rack: self.rack.clone().unwrap_or_default(),
+            weight: (self.weight * 100.0).round() as u32,
+            split_bytes: self.split_size,
             ..Config::new(self.advertise.as_deref().unwrap_or(""))
         }
     }

@@ -20,6 +20,9 @@ pub struct Args {
     /// How many partitions, up to 4096 [default: four per brick, rounded up to a power of two]
     #[arg(long, value_name = "N")]
     partitions: Option<u32>,
+    /// Never split or merge its partitions unasked
+    #[arg(long)]
+    fixed_partitions: bool,
     /// What an acknowledged write survives
     #[arg(long, value_enum, default_value = "sync")]
     durability: Durability,
@@ -46,6 +49,9 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     }
     if let Some(partitions) = args.partitions {
         options = options.partitions(partitions);
+    }
+    if args.fixed_partitions {
+        options = options.fixed_partitions();
     }
     let table = cluster.connect()?.create(&args.table, options).wait()?;
     note(format!(

@@ -1,15 +1,19 @@
 //! The commands. Each has a module with its flags as `Args` and its work as `run`.
 
+mod alter;
 mod bench;
 mod brick;
 mod create;
+mod decommission;
 mod destroy;
 mod export;
 mod get;
 mod import;
 mod put;
+mod recover;
 mod redis;
 mod remove;
+mod reshape;
 mod scan;
 mod status;
 mod tables;
@@ -31,6 +35,8 @@ pub enum Command {
     Create(create::Args),
     /// Destroy a table and all its records
     Destroy(destroy::Args),
+    /// Change a table's number of replicas
+    Alter(alter::Args),
     /// List the tables
     Tables(tables::Args),
     /// Set a key's value
@@ -47,6 +53,14 @@ pub enum Command {
     Export(export::Args),
     /// Show the bricks, the tables and what is wrong with them
     Status(status::Args),
+    /// Move a brick's replicas and vote to the others, so that it can be switched off
+    Decommission(decommission::Args),
+    /// Split a partition in two
+    Split(reshape::Args),
+    /// Merge a partition with its sibling
+    Merge(reshape::Args),
+    /// Bring the cluster back after bricks are lost for good, at the cost of data
+    Recover(recover::Args),
     /// Measure throughput and latency; overwrites keys that start with "bench:"
     Bench(bench::Args),
 }
@@ -67,6 +81,11 @@ impl Command {
             Self::Import(args) => import::run(args, cluster),
             Self::Export(args) => export::run(args, cluster),
             Self::Status(args) => status::run(args, cluster),
+            Self::Alter(args) => alter::run(args, cluster),
+            Self::Decommission(args) => decommission::run(args, cluster),
+            Self::Split(args) => reshape::split(args, cluster),
+            Self::Merge(args) => reshape::merge(args, cluster),
+            Self::Recover(args) => recover::run(args, cluster),
             Self::Bench(args) => bench::run(args, cluster),
         }
     }

@@ -16,12 +16,16 @@ use crate::units::{number, parse_seconds};
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// However short the wait, one look at the cluster gets this long.
 const SHORTEST_LOOK: Duration = Duration::from_secs(1);
+const LISTED_PARTITIONS: usize = 64;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Print a JSON object, which also lists every partition
+    /// Print a JSON object
     #[arg(long)]
     json: bool,
+    /// List every partition, even past 64
+    #[arg(long)]
+    all: bool,
     /// Wait this long for all partitions to be at full strength with nothing moving; else exit 3
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     wait: Option<Duration>,
@@ -36,7 +40,7 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     };
     print_and_go_on(&match args.json {
         true => format!("{}\n", to_json(&status)),
-        false => to_text(&status),
+        false => to_text(&status, args.all),
     })?;
     match args.wait {
         Some(patience) if !status.settled => Err(Exit::Failed.because(format!(
@@ -75,16 +79,19 @@ pub fn watch(
     }
 }
 
-fn to_text(status: &Status) -> String {
+fn to_text(status: &Status, lists_all: bool) -> String {
     let verdict = match (status.settled, status.problems.is_empty()) {
         (true, true) => "is healthy.",
         (true, false) => "has all its data at full strength, but:",
-        (false, true) => "is taking in a change.",
+        (false, true) => "is rearranging, with all its data at full strength.",
         (false, false) => "is degraded:",
     };
     let mut text = format!("Cluster {} {verdict}\n", status.cluster);
     for problem in &status.problems {
         text += &format!("  {}\n", escape(problem));
+    }
+    for warning in &status.warnings {
+        text += &format!("Warning: {}\n", escape(warning));
     }
     let bricks = status.bricks.iter().map(|brick| {
         let leads = status.leader.as_ref() == Some(&brick.address);
@@ -95,15 +102,26 @@ fn to_text(status: &Status) -> String {
         };
         [
             brick.address.clone(),
-            brick.state.to_string(),
+            match (brick.is_drained, brick.is_draining) {
+                (true, _) => format!("{}, drained", brick.state),
+                (_, true) => format!("{}, draining", brick.state),
+                _ => brick.state.to_string(),
+            },
             role.into(),
+            brick.rack.clone(),
+            number(brick.replicas),
             number(brick.keys),
             HumanBytes(brick.live_bytes).to_string(),
             HumanBytes(brick.disk_bytes).to_string(),
         ]
     });
     text += "\n";
-    text += &columns(["BRICK", "STATE", "ROLE", "KEYS", "LIVE", "DISK"], bricks);
+    text += &columns(
+        [
+            "BRICK", "STATE", "ROLE", "RACK", "REPLICAS", "KEYS", "LIVE", "DISK",
+        ],
+        bricks,
+    );
     text += "\n";
     if status.tables.is_empty() {
         return text + "There are no tables.\n";
@@ -118,7 +136,43 @@ fn to_text(status: &Status) -> String {
             format!("{whole} of {} at full strength", partitions.len()),
         ]
     });
-    text + &columns(["TABLE", "REPLICAS", "DURABILITY", "PARTITIONS"], rows)
+    text += &columns(["TABLE", "REPLICAS", "DURABILITY", "PARTITIONS"], rows);
+    text + "\n" + &partitions_text(status, lists_all)
+}
+
+/// All partitions, or if they are many, those that need attention first.
+fn partitions_text(status: &Status, lists_all: bool) -> String {
+    let tables = status.tables.iter();
+    let mut all = Vec::from_iter(
+        tables.flat_map(|it| it.partitions.iter().map(|partition| (&it.table, partition))),
+    );
+    let left_out = if lists_all {
+        0
+    } else {
+        all.len().saturating_sub(LISTED_PARTITIONS)
+    };
+    if left_out > 0 {
+        all.sort_by_key(|(_, it)| (!it.is_lost, it.whole, it.joiner.is_none()));
+    }
+    let rows = all[..all.len() - left_out].iter().map(|(table, it)| {
+        let remark = match &it.joiner {
+            _ if it.is_lost && it.old_copies.is_empty() => "unavailable; no old copy is up".into(),
+            _ if it.is_lost => format!("unavailable; old copies on {}", it.old_copies.join(" ")),
+            Some(joiner) => format!("copying to {joiner}"),
+            None => String::new(),
+        };
+        [
+            table.name().into(),
+            it.name.clone(),
+            it.members.join(" "),
+            remark,
+        ]
+    });
+    let text = columns(["TABLE", "PARTITION", "BRICKS", ""], rows);
+    match left_out {
+        0 => text,
+        _ => text + &format!("... and {left_out} more, which --all lists.\n"),
+    }
 }
 
 fn to_json(status: &Status) -> Value {
@@ -127,6 +181,7 @@ fn to_json(status: &Status) -> Value {
         "cluster": status.cluster,
         "settled": status.settled,
         "problems": status.problems,
+        "warnings": status.warnings,
         "leader": status.leader,
         "voters": Vec::from_iter(voters.map(|brick| &brick.address)),
         "bricks": Vec::from_iter(status.bricks.iter().map(brick_json)),
@@ -140,6 +195,11 @@ fn brick_json(brick: &BrickStatus) -> Value {
         "address": brick.address,
         "state": brick.state.to_string(),
         "voter": brick.voter,
+        "rack": brick.rack,
+        "weight": brick.weight,
+        "draining": brick.is_draining,
+        "drained": brick.is_drained,
+        "replicas": brick.replicas,
         "keys": brick.keys,
         "live_bytes": brick.live_bytes,
         "disk_bytes": brick.disk_bytes,
@@ -160,5 +220,7 @@ fn partition_json(partition: &PartitionStatus) -> Value {
         "members": partition.members,
         "joiner": partition.joiner,
         "whole": partition.whole,
+        "lost": partition.is_lost,
+        "old_copies": partition.old_copies,
     })
 }

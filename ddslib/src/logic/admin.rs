@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use dds_maps::{BrickId, Moment, TableSpec};
 use dds_wire::LinkId;
-use dds_wire::admin::{AdminReply, AdminRequest};
+use dds_wire::admin::{AdminReply, AdminRequest, Order, Refusal};
 use dds_wire::message::{Message, Tag};
 use slab::Slab;
 
@@ -33,6 +33,9 @@ struct Errand {
     referred_to: Option<BrickId>,
     /// Copies of the request that may yet take effect.
     unanswered: u32,
+    /// How long it may go without getting anywhere, and why it last did not.
+    patience: Duration,
+    stall: Option<String>,
 }
 
 pub struct Admin {
@@ -49,8 +52,12 @@ impl Errand {
         }
         if now >= self.deadline {
             let silent = self.asked.map(|(brick, _)| Obstacle::NoAnswer(brick));
-            let cause = cluster.explain(silent.unwrap_or(Obstacle::NoLeader));
-            let changes = matches!(self.kind, AdminKind::Create(_) | AdminKind::Destroy(_));
+            let cause = (self.stall.take())
+                .unwrap_or_else(|| cluster.explain(silent.unwrap_or(Obstacle::NoLeader)));
+            let changes = matches!(
+                self.kind,
+                AdminKind::Create(_) | AdminKind::Destroy(_) | AdminKind::Order(_, true)
+            );
             return Some(Err(match changes && self.unanswered > 0 {
                 true => Error::OutcomeUnknown(cause),
                 false => Error::Unavailable(cause),
@@ -72,6 +79,9 @@ impl Errand {
             AdminKind::Destroy(table) => AdminRequest::Destroy(table.id),
             AdminKind::Tables => AdminRequest::Tables,
             AdminKind::Status => AdminRequest::Report,
+            AdminKind::Order(order, false) => AdminRequest::Check(order.kind.clone()),
+            AdminKind::Order(order, true) => AdminRequest::Order(order.kind.clone()),
+            AdminKind::Missing => AdminRequest::Check(Order::Refound(None)),
         };
         self.asked = self.choose_brick(cluster);
         if let Some((_, link)) = self.asked {
@@ -103,7 +113,8 @@ impl Errand {
         cluster: &mut Cluster,
     ) -> Option<Result<Response, Error>> {
         let (id, now) = (cluster.id()?, cluster.now.steady);
-        (self.asked, self.retry_at) = (None, now + RETRY_INTERVAL);
+        let asked = self.asked.take().map(|(brick, _)| brick);
+        self.retry_at = now + RETRY_INTERVAL;
         Some(match (reply, &self.kind) {
             (AdminReply::Table(routes), AdminKind::Create(_) | AdminKind::Open(_)) => {
                 let table = Table::new(id, routes.table.clone());
@@ -135,6 +146,28 @@ impl Errand {
             (AdminReply::TableExists, AdminKind::Create(spec)) => {
                 Err(Error::TableExists(spec.name.clone()))
             }
+            (AdminReply::Checked(kind), AdminKind::Order(order, false)) => {
+                self.kind = AdminKind::Order(
+                    crate::Order {
+                        kind,
+                        table: order.table,
+                    },
+                    true,
+                );
+                (self.referred_to, self.retry_at, self.unanswered) = (asked, now, 0);
+                return None;
+            }
+            (AdminReply::Underway(stall), _) => {
+                if stall.is_none() {
+                    self.deadline = now + self.patience;
+                }
+                (self.referred_to, self.stall) = (asked, stall);
+                return None;
+            }
+            (AdminReply::Done, AdminKind::Order(_, true)) => Ok(Response::Done),
+            (AdminReply::Missing(bricks), AdminKind::Missing) => Ok(Response::Bricks(bricks)),
+            (AdminReply::Refused(Refusal::Wrong(why)), _) => Err(Error::Invalid(why)),
+            (AdminReply::Refused(Refusal::Denied(why)), _) => Err(Error::Refused(why)),
             (AdminReply::Invalid(why), _) => Err(Error::Invalid(why.to_string())),
             (AdminReply::Elsewhere(leader), _) => {
                 self.unanswered = self.unanswered.saturating_sub(1);
@@ -183,6 +216,8 @@ impl Admin {
             retry_at: Moment(0),
             referred_to: None,
             unanswered: 0,
+            patience: deadline - cluster.now.steady,
+            stall: None,
         });
         if let Some(result) = self.errands[slot].review(cluster) {
             outbox.finish(self.errands.remove(slot).ticket, result);

@@ -216,7 +216,7 @@ impl Attempt {
             for &link in &links {
                 cluster.links.send(link, &message);
             }
-            (attempt.ballots).push(Ballot::new((tag, id, era), (&route, position), links, now));
+            (attempt.ballots).push(Ballot::new((tag, id, era), &route, links, now));
             attempt.ops.push(ops);
         }
         attempt

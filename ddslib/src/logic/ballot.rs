@@ -31,8 +31,8 @@ pub struct Ballot {
     pub existed: bool,
     /// The reasons of the members that refused the prepare.
     pub refusals: Vec<Decline>,
-    /// Of one of its keys.
-    pub position: Position,
+    /// The first of its partition, where the group's heir is found after a split or merge.
+    position: Position,
     /// It has voted yes, which no later epoch takes back.
     pub has_agreed: bool,
     era: Era,
@@ -52,7 +52,7 @@ impl Ballot {
     #[inline]
     pub fn new(
         (tag, id, era): (Tag, WriteId, Era),
-        (route, position): (&Route<'_>, Position),
+        route: &Route<'_>,
         links: SmallVec<[LinkId; 3]>,
         now: Moment,
     ) -> Self {
@@ -63,7 +63,7 @@ impl Ballot {
             tally: Tally::new(route.group),
             existed: false,
             refusals: Vec::new(),
-            position,
+            position: route.id.partition.first(),
             has_agreed: false,
             era,
             links,
@@ -155,6 +155,7 @@ impl Ballot {
             id: self.id,
             era: self.era,
             group: route.reference(),
+            origin: self.prepared.id.partition,
             refuser: self.tally.refuser(),
         };
         self.told_in = ask.refuser.map(|_| ask.group.epoch);

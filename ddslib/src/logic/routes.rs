@@ -84,7 +84,12 @@ impl Routes {
             map.info = routes.table;
         }
         for (partition, group) in routes.groups {
-            if group.epoch > map.groups.locate(partition.first()).1.epoch {
+            // The other half of a split keeps the old group, whose members will correct it.
+            if map
+                .groups
+                .overlapping(partition)
+                .all(|(_, known)| known.epoch < group.epoch)
+            {
                 map.groups.install(partition, group);
                 learnt = true;
             }

@@ -163,6 +163,11 @@ impl Streams {
         let Some(route) = cluster.routes.find(group.table, position) else {
             return;
         };
+        if route.id != group {
+            // It has split or merged, for which all its members had settled everything.
+            let stream = self.streams.entry(group).or_default();
+            return stream.all_settled_below(self.last_id.sequence + 1);
+        }
         let id = self.next_id();
         let prepare = Message::Prepare(Prepare {
             tag,

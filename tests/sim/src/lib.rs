@@ -8,6 +8,7 @@
 //! | `ops`, `bank`, `history` | What can be asked, and the record of the answers |
 //! | `expiry`, `memberships` | When each record may expire, by the clocks of those who held it |
 //! | `nemesis`, `budget` | Which fault comes when, and which must be held back |
+//! | `operator` | Bricks that are added, and orders that are given, among the faults |
 //! | `observer`, `checks`, `failure` | What was reached, what must hold, and how a run fails |
 //! | `scenarios` | Scripted stories |
 //! | `sabotage` | Breaks each rule, to show that the checks can fail |
@@ -21,6 +22,7 @@ mod history;
 mod memberships;
 mod nemesis;
 mod observer;
+mod operator;
 mod ops;
 mod plan;
 #[cfg(feature = "sabotage")]

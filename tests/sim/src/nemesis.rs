@@ -1,9 +1,9 @@
 //! Strikes with a seed's faults, at random moments and at delicate ones, and later takes them back.
 
-use crate::budget;
 use crate::plan::{Plan, pick};
 use crate::workload::Workload;
 use crate::world::{HOUR, MS, Micros, Node, SECOND, World};
+use crate::{budget, operator};
 
 macro_rules! faults {
     ($($name:ident)*) => {
@@ -20,6 +20,7 @@ faults! {
     SlowNetwork StalledConnection BrokenConnection CutPair Isolation Partition
     Kill KillAll Stop Move Pause ClientCrash ClockStep ClockDrift
     PowerLoss Blackout Rot Wipe LostVote FullDisk HungDisk SlowDisk FailedSync
+    Split Merge Grow Shrink Alter
 }
 
 #[derive(Debug)]
@@ -166,6 +167,7 @@ impl<'a> Nemesis<'a> {
             | FailedSync => {
                 self.strike_disk(world, fault, machine);
             }
+            Split | Merge | Grow | Shrink | Alter => operator::act(world, fault, self.plan),
             Kill => world.kill(machine),
             KillAll => (0..bricks).for_each(|machine| world.kill(machine)),
             Stop => {

@@ -33,6 +33,7 @@ marks! {
     ConditionNotMet UpdateRepeated StaleCopy Audited Swept
     Transaction UnknownTransaction TransactionInDoubt
     HeldAtStart HeldInCompaction HeldInNewEpoch HeldInDestroy
+    Split Merge FreezeVoid Move Drained HeirAsked
 }
 
 /// How often each was reached.
@@ -124,6 +125,10 @@ impl Observer {
                     maps.group(id).is_some_and(|it| it.epoch > before.epoch),
                 );
                 self.mark(Mark::HeldInDestroy, maps.is_destroyed(id.table));
+                self.mark(
+                    Mark::HeirAsked,
+                    maps.heir_of(id).is_some_and(|it| it.0 != id),
+                );
             }
         }
     }
@@ -189,8 +194,22 @@ impl Observer {
                 violated("a group has lost its last member");
             }
             let Some(old) = before.group(id) else {
+                let depth = before.heir_of(id).map(|it| it.0.partition.depth());
+                self.mark(
+                    Mark::Split,
+                    depth.is_some_and(|it| it < id.partition.depth()),
+                );
+                self.mark(Mark::Merge, depth > Some(id.partition.depth()));
                 continue;
             };
+            self.mark(Mark::FreezeVoid, old.write_lease && old.joiner.is_none());
+            self.mark(
+                Mark::Move,
+                old.joiner
+                    .is_some_and(|it| it.replaces.is_some() && new.member(it.brick).is_some()),
+            );
+            let has_left = |brick| maps.is_draining(brick) && !new.involves(brick);
+            self.mark(Mark::Drained, old.former.iter().copied().any(has_left));
             self.mark(
                 Mark::Removal,
                 old.bricks().any(|it| new.member(it).is_none()),

@@ -34,6 +34,7 @@ fn config(rng: &mut Rng) -> Config {
         cache_bytes: pick(rng, &[0, 2 << 10, 1 << 20]),
         segment_bytes: pick(rng, &[4 << 10, 4 << 10, 8 << 10, 32 << 10]),
         rebuild_after: millis(pick(rng, &[100, 500, 2000, 60_000])),
+        split_bytes: pick(rng, &[2 << 10, 8 << 10, 1 << 30, 1 << 30]),
         tuning: Tuning {
             listen_before_founding: millis(10),
             era: millis(pick(rng, &[60, 150, 10_000, 10_000, 10_000])),
@@ -44,6 +45,8 @@ fn config(rng: &mut Rng) -> Config {
             bucket_keys: pick(rng, &[4, 16, 3584]),
             page_bytes: pick(rng, &[64, 1 << 10, 1 << 20]),
             fetch_keys: pick(rng, &[1, 4, 1024]),
+            hot_rate: pick(rng, &[40, 20_000, 20_000]),
+            merge_after: millis(pick(rng, &[0, 60_000])),
         },
         ..Config::new("")
     }
@@ -95,6 +98,7 @@ impl Plan {
         let mut plan = Self {
             setup: Setup {
                 bricks,
+                racks: pick(rng, &[1, 2, 3, 8]),
                 config: config(rng),
                 net_latency: pick(rng, &[50, 200, MS, 4 * MS]),
                 sync_latency: pick(rng, &[100, 500, 2 * MS, 6 * MS]),
@@ -120,6 +124,10 @@ impl Plan {
             calm: pick(rng, &[60 * MS, 200 * MS, 500 * MS]),
             length: rng.u64(SECOND..5 * SECOND),
         };
+        if rng.u8(..4) == 0 {
+            let changes = [Fault::Split, Fault::Merge].into_iter().cycle();
+            plan.faults.extend(changes.take(plan.faults.len() + 1));
+        }
         // These two show only with much live data that is read from the disk.
         let fault = pick(rng, &[Fault::FullDisk, Fault::Rot]);
         if rng.u8(..10) == 0 {

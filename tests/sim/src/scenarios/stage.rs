@@ -50,6 +50,7 @@ impl Stage<'_> {
         };
         let setup = Setup {
             bricks,
+            racks: 1,
             config,
             net_latency: 200,
             sync_latency: 2 * MS,

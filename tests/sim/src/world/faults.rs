@@ -28,6 +28,15 @@ impl World {
         self.resume(Node::Brick(machine));
     }
 
+    /// Adds a brick to the cluster.
+    pub fn grow(&mut self, weight: u32) -> usize {
+        let machine = self.add_machine();
+        self.machines[machine].config.weight = weight;
+        self.setup.bricks += 1;
+        self.start(machine);
+        machine
+    }
+
     pub(super) fn end_process(&mut self, machine: usize, tells_peers: bool) {
         self.machines[machine].kill(&mut self.agenda);
         self.net

@@ -54,6 +54,8 @@ pub struct Process {
 #[derive(Clone, Debug)]
 pub struct Setup {
     pub bricks: usize,
+    /// The machines are dealt into this many.
+    pub racks: usize,
     pub config: Config,
     pub net_latency: Micros,
     pub sync_latency: Micros,
@@ -141,7 +143,11 @@ impl World {
     pub fn add_machine(&mut self) -> usize {
         let (index, process) = (self.machines.len(), self.new_process());
         self.processes[0].push(process);
-        let config = self.setup.config.clone();
+        let rack = format!("r{}", index % self.setup.racks);
+        let config = Config {
+            rack,
+            ..self.setup.config.clone()
+        };
         self.machines
             .push(Machine::new(index, config, self.setup.sync_latency));
         self.readdress(index);

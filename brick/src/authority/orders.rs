@@ -1,0 +1,213 @@
+//! Checks and carries out an operator's orders.
+//!
+//! An order is repeated until it is done, so the leader keeps none, and a new leader needs no memory.
+
+use std::time::Duration;
+
+use dds_maps::{BrickId, GroupId, MapUpdate, TableId, TableInfo, TableMap, TableSpec};
+use dds_wire::admin::Refusal::{self, Denied, Wrong};
+use dds_wire::admin::{AdminReply, Order};
+
+use super::arranging::Arranger;
+use super::reshaping::{Shape, halves_of, parent_of};
+use super::salvage;
+use super::tables::MAX_CLUSTER_PARTITIONS;
+use super::view::View;
+
+/// A split or merge is given up this long after it was last asked for.
+const WISH_LASTS: Duration = Duration::from_secs(2);
+
+fn table_of<'a>(id: TableId, view: &View<'a>) -> Result<&'a TableMap, Refusal> {
+    (view.map.open_table(id)).ok_or_else(|| Wrong("the table was destroyed".into()))
+}
+
+pub fn no_partition(id: GroupId) -> Refusal {
+    Wrong(format!(
+        "the table has no partition {}: `dds status` lists them",
+        id.partition
+    ))
+}
+
+/// Of the bricks that have had this address, the one that has it now.
+pub fn brick_at(address: &str, view: &View<'_>) -> Result<BrickId, Refusal> {
+    let bricks = view
+        .map
+        .bricks()
+        .filter(|it| it.address == address)
+        .map(|it| it.id);
+    let brick = bricks.max_by_key(|&id| (view.roster.is_up(id), !view.is_replaced(id)));
+    brick.ok_or_else(|| {
+        Wrong(format!(
+            "the cluster has no brick at {address}: `dds status` lists them"
+        ))
+    })
+}
+
+fn check_split(id: GroupId, view: &View<'_>) -> Result<(), Refusal> {
+    table_of(id.table, view)?;
+    view.map.group(id).ok_or_else(|| no_partition(id))?;
+    halves_of(id).ok_or_else(|| Wrong("the partition is as small as one can be".into()))?;
+    match view.map.groups().count() < MAX_CLUSTER_PARTITIONS as usize {
+        true => Ok(()),
+        false => Err(Denied(format!(
+            "the cluster has reached its limit of {MAX_CLUSTER_PARTITIONS} partitions"
+        ))),
+    }
+}
+
+/// Gives what the merge makes, whether `id` names that or one of its halves.
+fn check_merge(id: GroupId, view: &View<'_>) -> Result<GroupId, Refusal> {
+    let groups = &table_of(id.table, view)?.groups;
+    let parent = match groups.locate(id.partition.first()).0 {
+        leaf if leaf == id.partition => {
+            parent_of(id).ok_or_else(|| Wrong("the table has only one partition".into()))?
+        }
+        leaf if leaf.depth() > id.partition.depth() => id,
+        _ => return Err(no_partition(id)),
+    };
+    let merges = Shape::Whole.sources(parent, view.map).map(|_| parent);
+    merges.ok_or_else(|| {
+        Wrong(format!(
+            "a half of {} is split further: merge that first",
+            parent.partition
+        ))
+    })
+}
+
+fn set_copies(
+    id: TableId,
+    (replicas, min_copies): (u8, Option<u8>),
+    view: &View<'_>,
+) -> Result<MapUpdate, Refusal> {
+    let (table, mut update) = (&table_of(id, view)?.info, view.map.next_update());
+    let bricks = view.lasting_bricks().count() as u32;
+    let due = TableSpec::check_copies(replicas, min_copies, bricks)
+        .map_err(|why| Wrong(why.to_string()))?;
+    update.tables.push(TableInfo {
+        changed: update.epoch,
+        replicas,
+        // Raised before the groups have grown, it would stop their writes.
+        min_copies: due.min(table.min_copies),
+        min_copies_due: due,
+        ..table.clone()
+    });
+    Ok(update)
+}
+
+fn check_drain(brick: BrickId, view: &View<'_>) -> Result<(), Refusal> {
+    let left = view
+        .lasting_bricks()
+        .filter(|&it| it != brick && view.roster.is_up(it))
+        .count();
+    let mut tables = view.map.open_tables().map(|table| &table.info);
+    if let Some(TableInfo { name, replicas, .. }) =
+        tables.find(|it| usize::from(it.replicas) > left)
+    {
+        return Err(Denied(format!(
+            "table {name:?} has {replicas} replicas, and only {left} other bricks are up to hold them: \
+             add a brick, or lower that with `dds alter`"
+        )));
+    } else if left == 0 {
+        return Err(Denied("no other brick is up".into()));
+    }
+    let mut groups = view
+        .map
+        .groups()
+        .filter(|it| !it.1.is_closed && it.2.member(brick).is_some());
+    match groups.find(|(_, table, group)| !group.members.iter().any(|it| view.can_serve(it, table)))
+    {
+        Some((id, table, _)) => Err(Denied(format!(
+            "it is a replica of partition {} of table {:?}, and no intact one is up: bring one back, or \
+             see `dds recover partition`",
+            id.partition, table.name
+        ))),
+        None => Ok(()),
+    }
+}
+
+fn set_draining(address: &str, is_draining: bool, view: &View<'_>) -> Result<MapUpdate, Refusal> {
+    let (brick, mut update) = (brick_at(address, view)?, view.map.next_update());
+    if is_draining && !view.map.is_draining(brick) {
+        check_drain(brick, view)?;
+    }
+    update.bricks.extend(view.map.draining(brick, is_draining));
+    Ok(update)
+}
+
+pub fn check(order: Order, view: &View<'_>) -> AdminReply {
+    let checked = match &order {
+        &Order::Split(id) => check_split(id, view),
+        &Order::Merge(id) => {
+            return check_merge(id, view).map_or_else(AdminReply::Refused, |it| {
+                AdminReply::Checked(Order::Merge(it))
+            });
+        }
+        &Order::Copies(id, replicas, least) => set_copies(id, (replicas, least), view).map(drop),
+        Order::Drain(address, is_on) => set_draining(address, *is_on, view).map(drop),
+        Order::Salvage(id, address) => salvage::plan(*id, address.as_deref(), view).map(drop),
+        Order::Refound(_) => Err(Denied("the map authority has a leader".into())),
+    };
+    checked.map_or_else(AdminReply::Refused, |()| AdminReply::Checked(order))
+}
+
+fn reshape(
+    id: GroupId,
+    shape: Shape,
+    arranger: &mut Arranger,
+    view: &View<'_>,
+) -> Result<AdminReply, Refusal> {
+    let table = table_of(id.table, view)?;
+    let is_halved = table.groups.locate(id.partition.first()).0.depth() > id.partition.depth();
+    if is_halved == (shape == Shape::Halved) {
+        return Ok(AdminReply::Done);
+    }
+    let sources = shape
+        .sources(id, view.map)
+        .ok_or_else(|| Denied("the partitions have changed meanwhile".into()))?;
+    let is_going_well = arranger.wish(id, shape, view.awake + WISH_LASTS);
+    let has_strength = |group: &dds_maps::Group| {
+        group.members.len() >= table.info.replicas.into()
+            && group.bricks().all(|it| view.may_join(it))
+    };
+    Ok(AdminReply::Underway(
+        if !sources.iter().all(|it| has_strength(it.1)) {
+            Some("a replica of the partition is missing, draining or out of disk space".into())
+        } else {
+            (!is_going_well).then(|| "the partition's writes do not settle".into())
+        },
+    ))
+}
+
+/// Gives the answer, and the update that must come before it.
+pub fn carry_out(
+    order: Order,
+    arranger: &mut Arranger,
+    view: &View<'_>,
+) -> (AdminReply, Option<MapUpdate>) {
+    let update = match order {
+        Order::Split(id) => {
+            return (
+                reshape(id, Shape::Halved, arranger, view).unwrap_or_else(AdminReply::Refused),
+                None,
+            );
+        }
+        Order::Merge(id) => {
+            return (
+                reshape(id, Shape::Whole, arranger, view).unwrap_or_else(AdminReply::Refused),
+                None,
+            );
+        }
+        Order::Copies(id, replicas, least) => set_copies(id, (replicas, least), view),
+        Order::Drain(address, true) if brick_at(&address, view).is_err() => {
+            return (AdminReply::Done, None);
+        }
+        Order::Drain(address, is_on) => set_draining(&address, is_on, view),
+        Order::Salvage(id, _) if salvage::is_done(id, view) => return (AdminReply::Done, None),
+        Order::Salvage(id, address) => salvage::plan(id, address.as_deref(), view),
+        Order::Refound(_) => Err(Denied("the map authority has a leader".into())),
+    };
+    match update {
+        Ok(update) => (AdminReply::Done, Some(update)),
+        Err(why) => (AdminReply::Refused(why), None),
+    }
+}

@@ -1,0 +1,119 @@
+//! Gives a group whose members are all lost a new one: an ex-member with its old copy, or an empty brick.
+//!
+//! The group's votes are lost with it. Transactions that wait for them are settled as if they were yes,
+//! so one that was acknowledged stays whole in the other groups. For all holders to agree on that, every
+//! group gets a new epoch, and the eras jump so that a write's era tells whether it came before the loss.
+
+use dds_maps::placement::Loads;
+use dds_maps::{BrickId, Epoch, Era, Eras, Group, GroupId, Loss, MapUpdate, Member, TableInfo};
+use dds_wire::admin::Condition;
+use dds_wire::admin::Refusal::{self, Denied};
+
+use super::orders::{brick_at, no_partition};
+use super::view::View;
+
+/// No member that is intact can serve, and none can still be serving on its lease.
+fn is_lost(table: &TableInfo, group: &Group, view: &View<'_>) -> bool {
+    let mut intact = group
+        .members
+        .iter()
+        .filter(|it| view.map.is_intact(it, table));
+    intact.all(|it| {
+        view.roster.condition(it.brick) == Condition::Down
+            && view.leases.are_over(it.brick, Epoch(u64::MAX), view.now)
+    })
+}
+
+pub fn is_done(id: GroupId, view: &View<'_>) -> bool {
+    let found = view.map.table(id.table).zip(view.map.heir_of(id));
+    found.is_some_and(|(table, (_, group))| {
+        group
+            .members
+            .iter()
+            .any(|it| view.can_serve(it, &table.info))
+    })
+}
+
+/// A brick that has no old data of the group.
+fn empty_home(id: GroupId, group: &Group, view: &View<'_>) -> Option<BrickId> {
+    let is_empty = |&it: &BrickId| {
+        view.may_join(it) && !group.involves(it) && view.roster.has_applied(it, group.epoch)
+    };
+    Loads::of(view.map).best_home(id, &[], view.lasting_bricks().filter(is_empty))
+}
+
+fn hand_to(brick: BrickId, lost: GroupId, view: &View<'_>) -> Option<MapUpdate> {
+    let (mut update, complete_in) = (view.map.next_update(), view.map.brick(brick)?.run);
+    let before = update.eras.current.next();
+    update.eras.current = Era(before.0 + Eras::GRACE);
+    update.losses.push(Loss {
+        group: lost,
+        before,
+    });
+    for (id, _, group) in view.map.groups() {
+        let mut group = group.clone();
+        if id == lost {
+            let former = group.former.iter().copied().chain(group.bricks());
+            group = Group {
+                members: [Member {
+                    brick,
+                    complete_in,
+                    leaving: false,
+                }]
+                .into_iter()
+                .collect(),
+                former: former.filter(|&it| it != brick).collect(),
+                ..Group::default()
+            };
+        }
+        update.set_group(id, group);
+    }
+    Some(update)
+}
+
+/// The update that gives group `id` to the ex-member at `address`, or else to an empty brick.
+pub fn plan(id: GroupId, address: Option<&str>, view: &View<'_>) -> Result<MapUpdate, Refusal> {
+    let (table, group) =
+        (view.map.open_table(id.table).zip(view.map.group(id))).ok_or_else(|| no_partition(id))?;
+    if !is_lost(&table.info, group, view) {
+        return Err(Denied(format!(
+            "partition {} has an intact replica that is not known to be down",
+            id.partition
+        )));
+    }
+    let brick = match address {
+        None => empty_home(id, group, view).ok_or_else(|| {
+            Denied("every brick that is up has an old copy: promote one, or add a brick".into())
+        })?,
+        Some(address) => {
+            let brick = brick_at(address, view)?;
+            if group.member(brick).is_none() && !group.former.contains(&brick) {
+                return Err(Denied(format!(
+                    "brick {address} has no copy of partition {}",
+                    id.partition
+                )));
+            } else if !view.roster.is_up(brick) || !view.roster.has_applied(brick, group.epoch) {
+                return Err(Denied(format!("brick {address} is not up")));
+            }
+            brick
+        }
+    };
+    hand_to(brick, id, view).ok_or_else(|| no_partition(id))
+}
+
+/// Gives up a group of a destroyed table whose members are written off, since others may wait for its votes.
+pub fn give_up_closed(view: &View<'_>) -> Option<MapUpdate> {
+    let closed = view.map.tables().filter(|table| table.info.is_closed);
+    let mut groups = closed.flat_map(|table| table.groups.iter().map(|it| (&table.info, it)));
+    let (table, (partition, group)) = groups.find(|(table, (_, group))| {
+        group
+            .bricks()
+            .all(|it| view.is_written_off(it) && view.is_gone(it))
+            && is_lost(table, group, view)
+    })?;
+    let id = GroupId {
+        table: table.id,
+        partition,
+    };
+    hand_to(empty_home(id, group, view)?, id, view)
+}

@@ -1,0 +1,105 @@
+//! What the leader has to go by, and the judgements that all its plans share.
+
+use std::time::Duration;
+
+use dds_maps::{BrickId, ClusterMap, Epoch, Group, Member, Moment, TableInfo};
+use dds_wire::admin::Condition;
+
+use super::leases::Leases;
+use super::roster::Roster;
+
+pub struct View<'a> {
+    pub map: &'a ClusterMap,
+    pub roster: &'a Roster,
+    pub leases: &'a Leases,
+    pub now: Moment,
+    pub awake: Moment,
+    pub rebuild_after: Duration,
+}
+
+impl View<'_> {
+    /// Whether `brick` can no longer serve a read on maps older than `epoch`.
+    pub fn is_past(&self, brick: BrickId, epoch: Epoch) -> bool {
+        self.roster.has_applied(brick, epoch) || self.leases.are_over(brick, epoch, self.now)
+    }
+
+    /// A new brick has taken the address of one that is down: its disk was replaced.
+    pub fn is_replaced(&self, id: BrickId) -> bool {
+        self.map.brick(id).is_none()
+            || (self.roster.condition(id) == Condition::Down
+                && self.map.successors(id).any(|new| self.roster.is_up(new)))
+    }
+
+    /// It is replaced, or was told to go and is down.
+    pub fn is_written_off(&self, id: BrickId) -> bool {
+        self.is_replaced(id)
+            || (self.map.is_draining(id) && self.roster.condition(id) == Condition::Down)
+    }
+
+    /// Whether it is no use waiting for `brick` any longer.
+    pub fn is_gone(&self, brick: BrickId) -> bool {
+        let away = |since| self.awake - since >= self.rebuild_after;
+        self.is_replaced(brick) || self.roster.get(brick).is_none_or(|it| away(it.useful_at))
+    }
+
+    /// The bricks that are neither replaced nor draining, up or not.
+    pub fn lasting_bricks(&self) -> impl Iterator<Item = BrickId> {
+        let bricks = self.map.bricks().map(|brick| brick.id);
+        bricks.filter(|&id| !self.map.is_draining(id) && !self.is_replaced(id))
+    }
+
+    /// It is up, and means to stay.
+    pub fn is_staying(&self, brick: BrickId) -> bool {
+        self.roster.is_up(brick)
+            && !self.map.is_draining(brick)
+            && self.roster.beat(brick).is_some_and(|it| !it.stopping)
+    }
+
+    pub fn may_join(&self, brick: BrickId) -> bool {
+        self.is_staying(brick)
+            && self
+                .roster
+                .beat(brick)
+                .is_some_and(|it| !it.usage.disk_full)
+    }
+
+    pub fn is_sound(&self, member: &Member, table: &TableInfo) -> bool {
+        self.roster.is_up(member.brick) && self.map.is_intact(member, table)
+    }
+
+    /// Whether it can be copied from, which a brick that is stopping waits to be.
+    pub fn can_serve(&self, member: &Member, table: &TableInfo) -> bool {
+        matches!(
+            self.roster.condition(member.brick),
+            Condition::Up | Condition::Stopping
+        ) && self.map.is_intact(member, table)
+    }
+
+    /// It has enough members, and all are sound and staying in it.
+    pub fn is_whole(&self, table: &TableInfo, group: &Group) -> bool {
+        group.members.len() >= table.replicas.into()
+            && (group.members.iter()).all(|it| self.is_sound(it, table) && !it.leaving)
+    }
+
+    /// It is whole, and nothing is under way in it.
+    pub fn is_steady(&self, table: &TableInfo, group: &Group) -> bool {
+        group.joiner.is_none() && !group.write_lease && self.is_whole(table, group)
+    }
+
+    /// Whether a brick that is stopping will be out of `group` soon, with the group still writable.
+    pub fn can_spare_one(&self, table: &TableInfo, group: &Group) -> bool {
+        let sound = group
+            .members
+            .iter()
+            .filter(|it| self.is_sound(it, table))
+            .count();
+        let joiner = group.joiner.map(|joiner| joiner.brick);
+        let in_doubt = group
+            .members
+            .iter()
+            .filter(|it| !self.map.is_intact(it, table));
+        let coming = joiner.into_iter().chain(group.former.iter().copied());
+        let mut coming = coming.chain(in_doubt.map(|member| member.brick));
+        sound + usize::from(coming.any(|it| self.roster.is_up(it))) >= table.min_copies.into()
+    }
+}

@@ -1,0 +1,82 @@
+//! Measures the size and load of the partitions in which this brick is the first member.
+//!
+//! A heartbeat carries only a few, in turn, so it does not grow with their number.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use dds_maps::{GroupId, IdMap, KeyHash, Moment};
+
+use crate::peer::Gauge;
+use crate::replicas::Replicas;
+use crate::store::Tables;
+
+/// One request in this many is counted. A prime, so that it keeps step with no pattern of requests.
+const SAMPLING: u32 = 13;
+const PER_HEARTBEAT: usize = 2;
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(90);
+/// A rate is taken over no less than this.
+const WINDOW: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub struct Gauges {
+    /// Each with when it was last gauged, longest ago first.
+    turns: VecDeque<(GroupId, Moment)>,
+    /// The requests counted since then, by half.
+    counts: IdMap<GroupId, [u32; 2]>,
+    skipped: u32,
+    next_report: Moment,
+}
+
+impl Gauges {
+    pub fn follow_maps(&mut self, replicas: &Replicas, awake: Moment) {
+        let is_ours = |id| replicas.get(id).is_some_and(|it| it.seat == 0);
+        self.turns.retain(|&(id, _)| is_ours(id));
+        self.counts.retain(|&id, _| is_ours(id));
+        for (id, _) in replicas.iter().filter(|it| it.1.seat == 0) {
+            self.counts.entry(id).or_insert_with(|| {
+                self.turns.push_back((id, awake));
+                [0; 2]
+            });
+        }
+    }
+
+    /// A key of `group` is read or written.
+    #[inline]
+    pub fn note(&mut self, group: GroupId, hash: KeyHash) {
+        self.skipped += 1;
+        if self.skipped == SAMPLING {
+            self.skipped = 0;
+            if let Some(counts) = self.counts.get_mut(&group) {
+                let count = &mut counts[(hash.0 >> group.partition.depth()) as usize & 1];
+                *count = count.saturating_add(SAMPLING);
+            }
+        }
+    }
+
+    /// The gauges that are due.
+    pub fn take(&mut self, tables: &Tables, awake: Moment) -> Vec<Gauge> {
+        let mut gauges = Vec::new();
+        if awake < self.next_report {
+            return gauges;
+        }
+        self.next_report = awake + HEARTBEAT_INTERVAL;
+        while gauges.len() < PER_HEARTBEAT
+            && let Some((group, since)) = self.turns.pop_front_if(|it| awake - it.1 >= WINDOW)
+        {
+            self.turns.push_back((group, awake));
+            let counts = self.counts.insert(group, [0; 2]).unwrap_or_default();
+            let census = tables
+                .get(group.table)
+                .map(|it| it.index.estimate(group.partition));
+            let census = census.unwrap_or_default();
+            gauges.push(Gauge {
+                group,
+                keys: census.keys,
+                bytes: census.bytes,
+                rates: counts.map(|it| (f64::from(it) / (awake - since).as_secs_f64()) as u32),
+            });
+        }
+        gauges
+    }
+}

@@ -1,0 +1,92 @@
+//! An operator's changes to a cluster.
+
+use dds_maps::GroupId;
+use dds_wire::admin;
+
+use crate::table::TableRef;
+use crate::{Error, Table};
+
+/// A change to the cluster's layout, for [`Client::order`](crate::Client::order).
+///
+/// Bricks are named by their addresses and partitions by their bits, as [`Status`](crate::Status)
+/// lists them.
+#[derive(Clone, Debug)]
+pub struct Order {
+    pub(crate) table: Option<TableRef>,
+    pub(crate) kind: admin::Order,
+}
+
+impl Order {
+    fn of_cluster(kind: admin::Order) -> Self {
+        Self { table: None, kind }
+    }
+
+    fn of_partition(
+        table: &Table,
+        name: &str,
+        kind: impl FnOnce(GroupId) -> admin::Order,
+    ) -> Result<Self, Error> {
+        let (table, partition) = (table.reference(), name.parse());
+        let partition = partition.map_err(|why| Error::Invalid(format!("{name:?}: {why}")))?;
+        Ok(Self {
+            kind: kind(GroupId {
+                table: table.id,
+                partition,
+            }),
+            table: Some(table),
+        })
+    }
+
+    /// Splits a partition into its two halves.
+    pub fn split(table: &Table, partition: &str) -> Result<Self, Error> {
+        Self::of_partition(table, partition, admin::Order::Split)
+    }
+
+    /// Merges two sibling partitions. `partition` is either of them, or the one that they are to form.
+    pub fn merge(table: &Table, partition: &str) -> Result<Self, Error> {
+        Self::of_partition(table, partition, admin::Order::Merge)
+    }
+
+    /// Changes a table's number of replicas and its min-copies, which has the same default as for a new
+    /// table. Replicas are then added or dropped in the background. A higher min-copies takes effect
+    /// once every partition has that many.
+    pub fn set_replicas(table: &Table, replicas: u8, min_copies: Option<u8>) -> Self {
+        Self {
+            table: Some(table.reference()),
+            kind: admin::Order::Copies(table.reference().id, replicas, min_copies),
+        }
+    }
+
+    /// Begins to move a brick's replicas and vote to other bricks. It may be switched off once
+    /// [`BrickStatus::is_drained`](crate::BrickStatus::is_drained), and then leaves the cluster.
+    pub fn decommission(brick: &str) -> Self {
+        Self::of_cluster(admin::Order::Drain(brick.into(), true))
+    }
+
+    /// Takes back a [decommission](Self::decommission), so that the brick gets its share again.
+    pub fn recommission(brick: &str) -> Self {
+        Self::of_cluster(admin::Order::Drain(brick.into(), false))
+    }
+
+    /// Brings back a partition whose replicas are all lost, from the old copy on `brick`.
+    /// **Loses the writes that this copy lacks.**
+    pub fn promote(table: &Table, partition: &str, brick: &str) -> Result<Self, Error> {
+        Self::of_partition(table, partition, |id| {
+            admin::Order::Salvage(id, Some(brick.into()))
+        })
+    }
+
+    /// Brings back a partition whose replicas are all lost, empty. **Loses all its records.**
+    pub fn give_up(table: &Table, partition: &str) -> Result<Self, Error> {
+        Self::of_partition(table, partition, |id| admin::Order::Salvage(id, None))
+    }
+
+    /// Founds the map authority anew when most of its voters are lost for good. `lost` must be what
+    /// [`Client::missing_bricks`](crate::Client::missing_bricks) gives.
+    /// **Loses whatever only those bricks know.**
+    pub fn recover_authority(lost: &[String]) -> Self {
+        let mut lost = lost.to_vec();
+        lost.sort();
+        Self::of_cluster(admin::Order::Refound(Some(lost)))
+    }
+}

@@ -1,0 +1,56 @@
+//! An operator who grows, shrinks and reshapes the cluster at random moments, and waits for nothing.
+
+use ddslib::{Order, Request};
+
+use crate::nemesis::Fault;
+use crate::ops::Op;
+use crate::plan::{Plan, pick};
+use crate::world::{Node, World};
+
+const MAX_BRICKS: usize = 8;
+
+fn choose(world: &mut World, fault: Fault, plan: &Plan) -> Option<Order> {
+    let rng = &mut world.agenda.rng;
+    let table = rng.choice(&world.workload.tables)?;
+    let groups = &world.observer.maps.table_named(table.name())?.groups;
+    let partition = rng.choice(Vec::from_iter(groups.iter()))?.0.to_string();
+    match fault {
+        Fault::Split => Order::split(table, &partition).ok(),
+        Fault::Merge => Order::merge(table, &partition).ok(),
+        // Rot is silent, so the one replica that is kept could be the rotten one.
+        Fault::Alter if !plan.faults.contains(&Fault::Rot) => {
+            let replicas = pick(rng, &[1, 2, 2, 3, 3, 4]);
+            Some(Order::set_replicas(
+                table,
+                replicas,
+                Some(rng.u8(1..=replicas)),
+            ))
+        }
+        Fault::Shrink => {
+            // Fewer than three voters cannot afford to lose the state of one.
+            let loses_votes = plan
+                .faults
+                .iter()
+                .any(|it| matches!(it, Fault::Wipe | Fault::LostVote));
+            let machines = world.machines.get(if loses_votes { 3 } else { 0 }..)?;
+            let address = &rng.choice(machines)?.config.address;
+            Some(match rng.u8(..4) {
+                0 => Order::recommission(address),
+                _ => Order::decommission(address),
+            })
+        }
+        _ => None,
+    }
+}
+
+pub fn act(world: &mut World, fault: Fault, plan: &Plan) {
+    if fault == Fault::Grow && world.machines.len() < MAX_BRICKS {
+        let weight = pick(&mut world.agenda.rng, &[100, 100, 50, 300]);
+        world.grow(weight);
+    } else if let Some(order) = choose(world, fault, plan)
+        && let Some(&Node::Client(client)) = world.nodes().last()
+    {
+        world.tell(format_args!("order: {order:?}"));
+        world.submit(client, Op::Admin(Request::order(order)));
+    }
+}
