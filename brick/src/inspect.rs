@@ -57,6 +57,11 @@ impl<'a> Inspection<'a> {
         self.0.local.store.tables.lost().len()
     }
 
+    /// How many keys it has, in all tables.
+    pub fn key_count(&self) -> u64 {
+        self.0.local.store.tables.census().keys
+    }
+
     /// How many writes it holds or keeps waiting.
     pub fn undecided(&self) -> usize {
         self.0.stages.commit.undecided.len()

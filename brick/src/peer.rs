@@ -2,6 +2,7 @@
 
 use dds_maps::{
     BrickId, BrickInfo, Epoch, Era, GroupId, GroupRef, Key, MapUpdate, Position, TableId, Version,
+    VoterId,
 };
 use dds_wire::Contact;
 use dds_wire::admin::Usage;
@@ -74,14 +75,17 @@ pub struct Gauge {
 }
 
 /// A brick's answer to one that would found the authority anew.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Backing {
     /// Repeated from the canvass.
     pub sent_at: u64,
     /// It has long had no leader, and backs no other.
     pub is_given: bool,
-    /// If it can vote: among how many.
-    pub voters: Option<u8>,
+    /// Its own id as a voter, unless it is muted.
+    pub voter: Option<VoterId>,
+    /// The voters that it knows of, and how far along the Raft log it knew that.
+    pub voters: Vec<VoterId>,
+    pub applied: u64,
 }
 
 /// How far a joiner has come, in the epoch that goes with it.

@@ -134,22 +134,37 @@ pub struct Span {
     pub ties: Ties,
 }
 
-/// The other groups that a holder must ask. Only one group, the hub, knows them all; else a write to a
-/// thousand groups would cost a million entries.
+/// The other groups that a holder may have to ask. Only a write's first few groups know them all; else
+/// a write to a thousand groups would cost a million entries.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Ties {
     /// This is the hub. It counts the votes of these groups and its own.
     Hub(Vec<GroupId>),
-    /// That is the hub. This group goes by how the write ends there.
-    Spoke(GroupId),
+    /// These are all the others, the hub first. This group goes by how the write ends at the hub, and
+    /// counts the votes itself if the hub is lost for good.
+    Deputy(Vec<GroupId>),
+    /// These are the hub and the deputies. This group goes by the first that is not lost for good.
+    Spoke(Vec<GroupId>),
 }
 
 impl Ties {
+    /// How many groups know all the others: the hub, and its deputies.
+    pub const KNOWING: usize = 8;
+
+    /// For the group at `index` among `all` of a write's.
+    pub fn of(index: usize, all: &[GroupId]) -> Self {
+        let others = || [&all[..index], &all[index + 1..]].concat();
+        match index {
+            0 => Self::Hub(others()),
+            1..Self::KNOWING => Self::Deputy(others()),
+            _ => Self::Spoke(all[..Self::KNOWING].to_vec()),
+        }
+    }
+
     /// The groups named.
     pub fn groups(&self) -> &[GroupId] {
         match self {
-            Self::Hub(spokes) => spokes,
-            Self::Spoke(hub) => std::slice::from_ref(hub),
+            Self::Hub(groups) | Self::Deputy(groups) | Self::Spoke(groups) => groups,
         }
     }
 }

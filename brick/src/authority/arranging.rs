@@ -95,8 +95,8 @@ impl Arranger {
         self.sizing.follow_maps(view);
         let mut pass = Pass::new(view);
         raise_min_copies(view, &mut pass.update);
-        self.reshaping.begin(&mut pass);
         pass.correct_places();
+        self.reshaping.begin(&mut pass);
         let splits = Vec::from_iter(
             view.map
                 .open_tables()

@@ -109,6 +109,10 @@ impl Consensus {
         &self.node.store().map
     }
 
+    pub fn applied(&self) -> u64 {
+        self.node.store().applied.0
+    }
+
     pub fn term(&self) -> u64 {
         self.node.raft.term
     }

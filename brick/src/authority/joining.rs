@@ -192,6 +192,8 @@ impl Pass<'_> {
         };
         if let Some(brick) = chosen.and_then(|brick| view.map.brick(brick)) {
             *self.joins.entry(brick.id).or_default() += 1;
+            // A freeze ends here, or writers would wait for the whole copy.
+            group.write_lease = false;
             group.joiner = Some(Joiner {
                 brick: brick.id,
                 run: brick.run,

@@ -376,10 +376,8 @@ impl Leader {
 /// R11: the horizon stays behind the oldest write that any member may hold. An idle cluster stays in
 /// its era, and so leaves its disks alone.
 fn next_eras(map: &ClusterMap, roster: &Roster) -> Eras {
-    if !roster
-        .iter()
-        .any(|(_, it)| it.beat().is_some_and(|beat| beat.remembers))
-    {
+    let remembers = (roster.iter()).any(|(_, it)| it.beat().is_some_and(|beat| beat.remembers));
+    if !remembers && map.losses.is_empty() {
         return map.eras;
     }
     let members = map.groups().flat_map(|(.., group)| group.bricks());

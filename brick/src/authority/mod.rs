@@ -146,11 +146,13 @@ impl Authority {
                 }),
             );
         }
-        let votes = !self.is_muted && self.consensus.voters().any(|it| it == self.consensus.voter);
+
         let backing = Backing {
             sent_at,
             is_given: self.refounding.backs(from, pulse, local),
-            voters: votes.then(|| self.consensus.voters().len() as u8),
+            voter: Some(self.consensus.voter).filter(|_| !self.is_muted),
+            voters: self.consensus.voters().collect(),
+            applied: self.consensus.applied(),
         };
         local.net.reply(link, &PeerMessage::Backing(backing));
     }

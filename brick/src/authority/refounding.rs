@@ -37,6 +37,17 @@ pub struct Refounding {
     backed: Option<(BrickId, Moment)>,
 }
 
+/// A voter that was replaced while it was away still takes itself for one, so the latest list counts.
+fn has_quorum<'a>(backings: impl Iterator<Item = &'a Backing> + Clone) -> bool {
+    backings
+        .clone()
+        .max_by_key(|it| it.applied)
+        .is_some_and(|latest| {
+            let present = backings.filter_map(|it| it.voter);
+            2 * present.filter(|it| latest.voters.contains(it)).count() > latest.voters.len()
+        })
+}
+
 impl Refounding {
     /// Whether this brick backs `candidate`.
     pub fn backs(&mut self, candidate: BrickId, pulse: &Pulse, local: &Local) -> bool {
@@ -107,10 +118,7 @@ impl Refounding {
         let (lost, mut addresses): (Vec<_>, Vec<_>) =
             missing.map(|it| (it.id, it.address.clone())).unzip();
         addresses.sort();
-        let voters = || backings.values().filter_map(|it| it.voters);
-        let has_quorum = voters()
-            .max()
-            .is_some_and(|all| 2 * voters().count() > all.into());
+        let has_quorum = has_quorum(backings.values());
         let reply = match named {
             _ if now - canvass.maps.1 < PATIENCE => AdminReply::Underway(None),
             _ if lost.contains(&local.net.me) => AdminReply::Elsewhere(None),
@@ -134,5 +142,28 @@ impl Refounding {
             }
         };
         Err(Box::new(reply))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dds_maps::VoterId;
+
+    use super::*;
+
+    #[test]
+    fn a_voter_that_has_been_replaced_makes_no_quorum() {
+        let backing = |voter, voters: [u64; 3], applied| Backing {
+            sent_at: 0,
+            is_given: true,
+            voter: Some(VoterId(voter)),
+            voters: voters.map(VoterId).into(),
+            applied,
+        };
+        let present = backing(4, [1, 2, 4], 9);
+        assert!(!has_quorum(
+            [backing(3, [1, 2, 3], 5), present.clone()].iter()
+        ));
+        assert!(has_quorum([backing(2, [1, 2, 3], 5), present].iter()));
     }
 }

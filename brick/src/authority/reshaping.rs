@@ -144,6 +144,7 @@ impl Reshaping {
             it.shape == Shape::Whole || room.checked_sub(1).map(|left| room = left).is_some()
         });
         let (mut shapes, mut groups, mut setbacks) = (Vec::new(), Vec::new(), 0);
+        let rack = |brick| view.map.brick(brick).map(|info| info.rack());
         for (&id, wish) in &self.wishes {
             let (Some(sources), Some(table)) =
                 (wish.shape.sources(id, view.map), view.map.table(id.table))
@@ -152,21 +153,23 @@ impl Reshaping {
             };
             pass.splitting
                 .extend((wish.shape == Shape::Halved).then_some(id.table));
-            let is_ready = |(id, group): &(GroupId, &Group)| {
-                pass.is_free(*id, &table.info, group)
-                    && group.members.len() == table.info.replicas.into()
-                    && !group.bricks().any(|it| view.map.is_draining(it))
-            };
-            if !sources.iter().all(is_ready) {
+            let are_free =
+                (sources.iter()).all(|&(id, group)| pass.is_free(id, &table.info, group));
+            // Also while one half is moving, or the other would be moved away to make up for that.
+            pass.taken.extend(sources.iter().map(|it| it.0));
+            if !are_free {
                 continue;
             }
-            pass.taken.extend(sources.iter().map(|it| it.0));
             if let [(_, first), (second_id, second)] = sources[..]
-                && let Some(from) = second.bricks().find(|&it| first.member(it).is_none())
                 && let Some(to) = first.bricks().find(|&it| second.member(it).is_none())
+                && let Some(from) = (second.bricks().filter(|&it| first.member(it).is_none()))
+                    .max_by_key(|&it| rack(it) == rack(to))
             {
                 pass.start_move(second_id, from, to);
             } else if self.frozen.is_none()
+                && sources
+                    .iter()
+                    .all(|it| it.1.members.len() == sources[0].1.members.len())
                 && shapes.len() < RESHAPES_AT_ONCE
                 && view.awake >= wish.rests_until
             {

@@ -16,7 +16,7 @@ const FIRST_INTERVAL_WITH_TIES: Duration = Duration::from_millis(25);
 pub struct Inquiry {
     /// By the group that was prepared, our own among them, each with the heir that answers for it.
     tallies: Vec<(GroupId, Tally, GroupId)>,
-    /// Their votes are all the write's. If not, we wait to hear how it ends at the hub.
+    /// Their votes are all the write's. If not, we wait to hear how it ends at the hub or a deputy.
     has_all_votes: bool,
     interval: Duration,
 }
@@ -25,9 +25,15 @@ impl Inquiry {
     /// `None` if one of the tables is no more. A group whose vote is lost is not counted.
     pub fn new(write: &WriteRef, ties: Option<&Ties>, map: &ClusterMap) -> Option<Self> {
         let ties = ties.filter(|_| !broken(Rule::AllGroupsVote));
-        let mut groups = ties.map_or(&[][..], Ties::groups).to_vec();
-        groups.retain(|&group| !map.is_vote_lost(group, write.era));
-        let has_all_votes = groups.is_empty() || matches!(ties, Some(Ties::Hub(_)));
+        let is_kept = |group: &GroupId| !map.is_vote_lost(*group, write.era);
+        let named = ties.map_or(&[][..], Ties::groups).iter().copied();
+        let followed = match ties {
+            None | Some(Ties::Hub(_)) => None,
+            Some(Ties::Deputy(_)) => named.clone().next().filter(is_kept),
+            Some(Ties::Spoke(_)) => named.clone().find(is_kept),
+        };
+        let has_all_votes = followed.is_none();
+        let mut groups = followed.map_or_else(|| named.filter(is_kept).collect(), |it| vec![it]);
         groups.push(write.group);
         groups.sort_unstable();
         groups.dedup();

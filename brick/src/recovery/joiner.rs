@@ -6,7 +6,9 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use dds_maps::{BrickId, BrickInfo, Epoch, GroupId, GroupRef, Joiner, Key, Moment, Position};
+use dds_maps::{
+    BrickId, BrickInfo, Epoch, GroupId, GroupRef, Joiner, Key, Moment, Position, Version,
+};
 use dds_wire::LinkId;
 
 use super::digest;
@@ -51,6 +53,8 @@ struct Join {
     answered_at: Moment,
     /// A stage that is reached once the log is synced this far.
     reaching: Option<(JoinStage, LogPos)>,
+    /// The inherited floor, which is to count from then on.
+    floor: Version,
     stage: Option<JoinStage>,
 }
 
@@ -209,7 +213,7 @@ impl Join {
             return;
         }
         if let Some(handover) = pull.handover.take().filter(|it| it.epoch == self.epoch) {
-            local.store.inherit_floor(group.table, handover.floor);
+            self.floor = local.store.inherit_floor(group.table, handover.floor);
             // One record, so that a crash leaves all of the inheritance or none.
             let (replace, remembered) = (true, handover.remembered.clone());
             local.store.log.append(&Record::Outcomes {
@@ -262,6 +266,7 @@ impl Joins {
                 asked_at: now,
                 answered_at: now,
                 reaching: None,
+                floor: Version(0),
                 stage: None,
             });
             if join.epoch != group.epoch {
@@ -334,6 +339,9 @@ impl Joins {
             let before = join.stage;
             if let Some((stage, _)) = join.reaching.take_if(|it| it.1 <= local.store.log.synced()) {
                 join.stage = Some(stage);
+                if let Some(table) = local.store.tables.get_mut(group.table) {
+                    table.raise_floor(join.floor);
+                }
             }
             if !join.is_complete() {
                 if join.pull.is_none() && now >= join.act_at {

@@ -320,10 +320,12 @@ impl Mover<'_> {
 
     fn carry_floors(&mut self, generation: u32) {
         for (id, table) in self.tables.iter_mut() {
-            if table.floor > Version(0) && table.floor_logged_in.is_none_or(|it| it <= generation) {
+            if table.floor_to_log() > Version(0)
+                && table.floor_logged_in.is_none_or(|it| it <= generation)
+            {
                 let (at, _) = self.log.append(&Record::Floor {
                     table: id,
-                    version: table.floor,
+                    version: table.floor_to_log(),
                 });
                 table.floor_logged_in = Some(at.generation());
             }

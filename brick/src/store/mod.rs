@@ -163,13 +163,16 @@ impl Store {
     }
 
     /// A copy is complete. Tombstones from before it may be of writes that the group has lost.
-    pub fn inherit_floor(&mut self, id: TableId, version: Version) {
-        if let Some(table) = self.tables.get_mut(id) {
-            table.raise_floor(version.max(table.highest_removed));
-            let version = table.floor;
-            let (at, _) = self.log.append(&Record::Floor { table: id, version });
-            table.floor_logged_in = Some(at.generation());
-        }
+    ///
+    /// Gives the floor to raise once the log is synced: readers in the table's other groups rely on it.
+    pub fn inherit_floor(&mut self, id: TableId, version: Version) -> Version {
+        let Some(table) = self.tables.get_mut(id) else {
+            return version;
+        };
+        let version = version.max(table.highest_removed).max(table.floor_to_log());
+        let (at, _) = self.log.append(&Record::Floor { table: id, version });
+        (table.coming_floor, table.floor_logged_in) = (version, Some(at.generation()));
+        version
     }
 
     pub fn drop_partition(&mut self, group: GroupId) {

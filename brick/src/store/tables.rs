@@ -18,12 +18,18 @@ pub struct Table {
     pub highest_removed: Version,
     /// The segment whose record keeps `floor`, or `None` if the log is behind.
     pub floor_logged_in: Option<u32>,
+    /// The latest floor that a copy has brought, which counts only once it is on disk.
+    pub coming_floor: Version,
 
     /// It is destroyed, and its index stays empty.
     is_closed: bool,
 }
 
 impl Table {
+    pub fn floor_to_log(&self) -> Version {
+        self.floor.max(self.coming_floor)
+    }
+
     pub fn raise_floor(&mut self, version: Version) {
         if version > self.floor {
             self.floor = version;
@@ -65,6 +71,7 @@ impl Tables {
                     floor: Version(0),
                     highest_removed: Version(0),
                     floor_logged_in: None,
+                    coming_floor: Version(0),
 
                     is_closed: info.is_closed,
                 };

@@ -30,15 +30,18 @@ pub fn run(Args { brick, cancel }: Args, cluster: &Cluster) -> Outcome {
         note(format!("Brick {brick} stays in the cluster."));
         return Ok(());
     }
+    // A brick keeps its id if it restarts under another address.
+    let known = client.status().wait()?.bricks.into_iter();
+    let ids = Vec::from_iter(known.filter(|it| it.address == brick).map(|it| it.id));
     client.order(Order::decommission(&brick)).wait()?;
-    await_drained(&client, &brick)?;
+    await_drained(&client, &brick, ids)?;
     note(format!(
         "Brick {brick} holds no replica and no vote. It can be switched off."
     ));
     Ok(())
 }
 
-fn await_drained(client: &Client, address: &str) -> Outcome {
+fn await_drained(client: &Client, address: &str, mut ids: Vec<String>) -> Outcome {
     let bar = progress_bar(
         0,
         "Draining [{bar:30}] {pos} of {len} replicas moved, {eta} left",
@@ -50,7 +53,12 @@ fn await_drained(client: &Client, address: &str) -> Outcome {
                 "{error}; the draining goes on: run this again to wait for it"
             ))
         })?;
-        let bricks = || status.bricks.iter().filter(|it| it.address == address);
+        for brick in status.bricks.iter().filter(|it| it.address == address) {
+            if !ids.contains(&brick.id) {
+                ids.push(brick.id.clone());
+            }
+        }
+        let bricks = || status.bricks.iter().filter(|it| ids.contains(&it.id));
         if status.leader.is_some() {
             if bricks().next().is_some() && bricks().all(|it| !it.is_draining) {
                 return Err(Exit::Failed.because("the decommission was cancelled"));

@@ -134,19 +134,23 @@ fn op_of(write: &Write, stamp: WallMillis) -> Op<'_> {
     }
 }
 
-/// What the hub is told of the whole write, if it has other groups.
+/// What each group in turn is told of the whole write, if that has several.
 #[inline]
-fn hub_span(writes: &[Write], shares: &Shares, cluster: &Cluster) -> Option<Box<Span>> {
-    let spokes = shares.get(1..).filter(|spokes| !spokes.is_empty())?;
+fn spans(
+    writes: &[Write],
+    shares: &Shares,
+    cluster: &Cluster,
+) -> Option<impl Iterator<Item = Box<Span>> + use<>> {
+    shares.get(1)?;
     let routes = (shares.iter()).filter_map(|it| cluster.routes.find(it.group.table, it.position));
     let bytes = writes
         .iter()
         .map(|it| it.key.len() + it.effect.value_bytes());
-    Some(Box::new(Span {
-        maps: routes.map(|route| route.group.epoch).max()?,
-        size: (writes.len() as u32, bytes.sum::<usize>() as u32),
-        ties: Ties::Hub(spokes.iter().map(|share| share.group).collect()),
-    }))
+    let maps = routes.map(|route| route.group.epoch).max()?;
+    let size = (writes.len() as u32, bytes.sum::<usize>() as u32);
+    let all = Vec::from_iter(shares.iter().map(|share| share.group));
+    let ties = (0..all.len()).map(move |index| Ties::of(index, &all));
+    Some(ties.map(move |ties| Box::new(Span { maps, size, ties })))
 }
 
 impl Attempt {
@@ -165,13 +169,7 @@ impl Attempt {
         cluster: &mut Cluster,
     ) -> Self {
         let (id, era, now) = (streams.next_id(), cluster.routes.era, cluster.now.steady);
-        let mut hub = hub_span(writes, &shares, cluster);
-        let spoke = hub.as_ref().map(|it| {
-            Box::new(Span {
-                ties: Ties::Spoke(shares[0].group),
-                ..**it
-            })
-        });
+        let mut spans = spans(writes, &shares, cluster);
         let mut attempt = Self {
             id,
             version,
@@ -198,7 +196,7 @@ impl Attempt {
                 id,
                 era,
                 group: route.reference(),
-                span: hub.take().or_else(|| spoke.clone()),
+                span: spans.as_mut().and_then(Iterator::next),
                 version,
                 age,
                 forget_lag: streams.open(group),

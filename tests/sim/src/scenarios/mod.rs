@@ -3,11 +3,15 @@
 //! A story's seed varies only delays and ids, so a story does not rot as a random seed does.
 
 mod cluster;
+mod disasters;
 mod disks;
+mod growth;
 mod isolation;
 mod lifetimes;
+mod orders;
 mod races;
 mod reads;
+mod shapes;
 mod sides;
 mod stage;
 mod transactions;
@@ -142,4 +146,28 @@ scenarios! {
     lifetimes::one_fast_member_expires_nothing_early(5),
     lifetimes::one_slow_member_delays_expiry_and_shortens_no_life(5),
     lifetimes::a_wrong_client_neither_shortens_nor_lengthens_a_life(5),
+    shapes::a_split_waits_for_held_writes(5),
+    shapes::the_heir_of_a_group_answers_for_it(5),
+    shapes::a_coordinator_learns_its_outcome_after_a_split(5),
+    shapes::a_scan_goes_on_across_splits_and_merges(5),
+    shapes::the_leader_dies_at_each_step_of_a_split_and_a_merge(4),
+    shapes::a_member_dies_at_each_step_of_a_split_and_a_merge(4),
+    shapes::orders_for_partitions_that_are_not_there_are_refused(3),
+    shapes::large_partitions_split_and_small_ones_merge(4),
+    shapes::a_hot_partition_splits_unless_one_key_is_the_cause(3),
+    growth::new_bricks_get_their_share_by_weight(3),
+    growth::replicas_and_voters_spread_over_new_racks(5),
+    growth::a_decommissioned_leader_hands_over_everything(5),
+    growth::the_only_copy_is_not_written_off(5),
+    growth::the_number_of_replicas_changes_with_no_write_refused(4),
+    growth::a_brick_dies_at_each_step_of_a_drain(4),
+    growth::the_leader_dies_at_each_step_of_a_change_of_replicas(4),
+    disasters::one_survivor_brings_back_the_authority(3),
+    disasters::lost_voters_that_return_are_fenced(5),
+    disasters::a_survivor_dies_at_each_step_of_recovering_the_authority(3),
+    disasters::an_ex_members_copy_is_promoted(5),
+    disasters::giving_up_a_partition_settles_its_transactions(7),
+    disasters::losing_the_hub_leaves_no_transaction_half_done(7),
+    disasters::a_destroyed_table_on_a_replaced_disk_holds_nothing_up(7),
+    disasters::the_leader_dies_at_each_step_of_giving_up_a_partition(7),
 }

@@ -1,0 +1,210 @@
+//! Bricks come and go, and replicas follow.
+
+use std::collections::BTreeSet;
+
+use ddslib::{Error, Order, Status, Table, TableOptions};
+
+use super::Stage;
+use crate::Mark;
+use crate::world::{SECOND, World};
+
+fn assert_shares(it: &Stage<'_>, table: &Table, wanted: &[f64]) {
+    for (machine, wanted) in wanted.iter().enumerate() {
+        let share = it.share(table, machine);
+        assert!(
+            (share - wanted).abs() <= 0.041 * wanted,
+            "{machine} has {share}, not {wanted}"
+        );
+    }
+}
+
+pub fn new_bricks_get_their_share_by_weight(it: &mut Stage<'_>) {
+    let table = it.busy_table(TableOptions::new().replicas(2).partitions(1));
+    it.settled();
+    assert_eq!(it.partitions(&table), ["root"]);
+    it.grow(100);
+    it.settled();
+    assert_shares(it, &table, &[0.5; 4]);
+    it.grow(200);
+    it.settled();
+    assert_shares(
+        it,
+        &table,
+        &[1.0, 1.0, 1.0, 1.0, 2.0].map(|weight| weight / 3.0),
+    );
+    assert_eq!(
+        it.observer.count(Mark::FailedWrite) + it.observer.count(Mark::UnknownOutcome),
+        0
+    );
+}
+
+fn racks_of<'a>(status: &'a Status, addresses: &[String]) -> BTreeSet<&'a str> {
+    let bricks = status
+        .bricks
+        .iter()
+        .filter(|it| addresses.contains(&it.address));
+    bricks.map(|it| &*it.rack).collect()
+}
+
+pub fn replicas_and_voters_spread_over_new_racks(it: &mut Stage<'_>) {
+    it.busy_table(
+        TableOptions::new()
+            .replicas(3)
+            .partitions(4)
+            .fixed_partitions(),
+    );
+    assert!(it.settled().warnings[0].contains("4 of 4 partitions"));
+    // The sixth and seventh machine are then in racks of their own.
+    it.setup.racks = 100;
+    for racks in [2, 3] {
+        it.grow(100);
+        let status = it.settled();
+        assert!(
+            status.tables[0]
+                .partitions
+                .iter()
+                .all(|it| racks_of(&status, &it.members).len() == racks)
+        );
+        let voters = Vec::from_iter(
+            status
+                .bricks
+                .iter()
+                .filter(|it| it.voter)
+                .map(|it| it.address.clone()),
+        );
+        assert_eq!((voters.len(), racks_of(&status, &voters).len()), (5, racks));
+        assert_eq!(status.warnings.is_empty(), racks == 3);
+    }
+}
+
+pub fn a_decommissioned_leader_hands_over_everything(it: &mut Stage<'_>) {
+    let table = it.busy_table(TableOptions::new().replicas(3).partitions(4));
+    for bricks in [4, 3] {
+        let leader = it.leader().expect("it has settled");
+        let (address, id) = (it.address(leader), it.brick(leader).info().id);
+        it.order(Order::decommission(&address));
+        let status = it.settled();
+        assert!(
+            status
+                .bricks
+                .iter()
+                .any(|it| it.address == address && it.is_drained)
+        );
+        assert_eq!(status.bricks.iter().filter(|it| it.voter).count(), 3);
+        assert!(it.share(&table, leader) == 0.0 && it.brick(leader).key_count() == 0);
+        assert_eq!(
+            status.bricks.iter().filter(|it| !it.is_draining).count(),
+            bricks
+        );
+        if bricks == 3 {
+            it.kill(leader);
+            it.wait_for("it to leave the maps", |it| {
+                it.observer.maps.brick(id).is_none()
+            });
+        }
+    }
+    assert_eq!(
+        it.observer.count(Mark::FailedWrite) + it.observer.count(Mark::UnknownOutcome),
+        0
+    );
+    let order = Order::decommission(&it.address(it.leader().expect("one leads")));
+    assert!(
+        matches!(it.try_order(order), Err(Error::Refused(why)) if why.contains("has 3 replicas"))
+    );
+}
+
+pub fn the_only_copy_is_not_written_off(it: &mut Stage<'_>) {
+    let [only] = it.group();
+    it.kill(only);
+    it.run(2 * SECOND);
+    let order = Order::decommission(&it.address(only));
+    assert!(
+        matches!(it.try_order(order), Err(Error::Refused(why)) if why.contains("no intact one is up"))
+    );
+}
+
+pub fn the_number_of_replicas_changes_with_no_write_refused(it: &mut Stage<'_>) {
+    let table = it.busy_table(TableOptions::new().replicas(1).partitions(4));
+    for replicas in [4, 2, 1] {
+        it.order(Order::set_replicas(&table, replicas, Some(replicas)));
+        let status = it.settled().tables.remove(0);
+        assert!(
+            status
+                .partitions
+                .iter()
+                .all(|it| it.members.len() == replicas.into())
+        );
+        assert_eq!(status.table.min_copies(), replicas);
+    }
+    assert_eq!(
+        it.observer.count(Mark::FailedWrite) + it.observer.count(Mark::UnknownOutcome),
+        0
+    );
+    assert!(matches!(
+        it.try_order(Order::set_replicas(&table, 5, None)),
+        Err(Error::Invalid(_))
+    ));
+}
+
+/// A drain is a move, and so is all growth. Victims: the leader, the brick that goes, and the one that comes.
+pub fn a_brick_dies_at_each_step_of_a_drain(it: &mut Stage<'_>) {
+    let table = it.busy_table(
+        TableOptions::new()
+            .replicas(3)
+            .partitions(1)
+            .fixed_partitions(),
+    );
+    for role in 0..3 {
+        it.interrupt_each_step(
+            |it| {
+                it.settled();
+                let [going, coming] = [1.0, 0.0]
+                    .map(|share| (0..4).find(|&machine| it.share(&table, machine) == share));
+                let (victim, going) = (
+                    [it.leader(), going, coming][role],
+                    going.expect("it has members"),
+                );
+                let order = it.begin_order(Order::decommission(&it.address(going)));
+                (victim.expect("there is one"), (going, order))
+            },
+            |world: &World, &(going, _)| {
+                let id = world.machines[going].info.as_ref().expect("it has run").id;
+                world
+                    .observer
+                    .maps
+                    .groups()
+                    .all(|(.., group)| !group.involves(id))
+            },
+            |it, (going, order)| {
+                let is_ordered = it.finish(order).is_ok();
+                it.settled();
+                assert!(!is_ordered || it.share(&table, going) == 0.0);
+                it.order(Order::recommission(&it.address(going)));
+            },
+        );
+    }
+}
+
+pub fn the_leader_dies_at_each_step_of_a_change_of_replicas(it: &mut Stage<'_>) {
+    let table = it.busy_table(TableOptions::new().replicas(2).partitions(1));
+    for (from, to) in [(2, 3), (3, 2)] {
+        it.interrupt_each_step(
+            |it| {
+                it.order(Order::set_replicas(&table, from, Some(1)));
+                it.settled();
+                (
+                    it.leader().expect("it has settled"),
+                    it.begin_order(Order::set_replicas(&table, to, Some(1))),
+                )
+            },
+            |world, _| world.group_of(&table, 0).0.members.len() == to.into(),
+            |it, order| {
+                it.finish(order).expect("the next leader carries it out");
+                assert_eq!(
+                    it.settled().tables[0].partitions[0].members.len(),
+                    to.into()
+                );
+            },
+        );
+    }
+}

@@ -1,0 +1,208 @@
+//! Partitions split and merge.
+
+use std::time::Duration;
+
+use ddslib::{Error, Order, Table, TableOptions};
+
+use super::Stage;
+use super::stage::KEYS;
+use crate::Mark;
+use crate::ops::{Op, Scan};
+use crate::world::{MS, SECOND};
+
+fn merge(it: &mut Stage<'_>, table: &Table, partition: &str) {
+    it.order(Order::merge(table, partition).expect("it is a name"));
+}
+
+pub fn a_split_waits_for_held_writes(it: &mut Stage<'_>) {
+    let members = it.group::<2>();
+    let table = it.table();
+    it.put_without_commit(&members);
+    it.split(&table, "root");
+    assert_eq!(it.partitions(&table), ["0", "1"]);
+    it.get(0);
+}
+
+/// The hub splits, merges and changes all its members before the other group can ask it.
+pub fn the_heir_of_a_group_answers_for_it(it: &mut Stage<'_>) {
+    let sides = it.sides::<1, 1>();
+    let (client, hub) = (it.coordinator(&sides), sides[0].slot.table.clone());
+    it.commit_without_telling(client, &sides, &sides[1]);
+    it.crash_client(client, false);
+    it.kill_side(&sides[1]);
+    it.run(SECOND);
+    it.split(&hub, "root");
+    it.split(&hub, "0");
+    merge(it, &hub, "10");
+    let old = sides[0].members[0];
+    let decommission = Order::decommission(&it.address(old));
+    it.order(decommission);
+    while it.share(&hub, old) > 0.0 {
+        it.run(20 * MS);
+    }
+    it.recover();
+    let values = sides.map(|side| it.value_of(&side.slot));
+    assert_eq!(values[0].map(|id| id + 1), values[1]);
+}
+
+/// Its votes are lost, and it learns of the split only by asking.
+pub fn a_coordinator_learns_its_outcome_after_a_split(it: &mut Stage<'_>) {
+    it.use_long_eras();
+    let members = it.group::<2>();
+    let (table, (client, node)) = (it.table(), it.informed_client());
+    for machine in members {
+        it.net.cut(crate::world::Node::Brick(machine), node);
+    }
+    let put = it.begin_put(client, 0, 0);
+    it.run(20 * MS);
+    it.split(&table, "root");
+    for machine in members {
+        it.break_links(crate::world::Node::Brick(machine), node);
+    }
+    it.heal();
+    it.finish(put).expect("all members held it");
+}
+
+pub fn a_scan_goes_on_across_splits_and_merges(it: &mut Stage<'_>) {
+    it.group::<2>();
+    it.fill(0);
+    let table = it.table();
+    for _ in 0..4 {
+        let scan = Scan {
+            page_records: Some(1),
+            ..Scan::whole(&table, KEYS)
+        };
+        it.net.latency = 3 * MS;
+        let scan = it.begin(0, Op::Scan(scan));
+        it.split(&table, "root");
+        assert!(!it.has_reply(scan));
+        merge(it, &table, "root");
+        it.finish(scan)
+            .expect("the history checks that each key came once");
+    }
+}
+
+fn interrupt_splits_and_merges(it: &mut Stage<'_>, victim: fn(&Stage<'_>, &Table) -> usize) {
+    let table = it.busy_table(TableOptions::new().replicas(2).partitions(1));
+    for shape in [2, 1] {
+        let order = |halves| {
+            let make = if halves == 2 {
+                Order::split
+            } else {
+                Order::merge
+            };
+            make(&table, "root").expect("it is a name")
+        };
+        let reach = |it: &mut Stage<'_>, shape: usize| {
+            while it.settled().tables[0].partitions.len() != shape {
+                drop(it.try_order(order(shape)));
+            }
+        };
+        it.interrupt_each_step(
+            |it| {
+                reach(it, 3 - shape);
+                (victim(it, &table), it.begin_order(order(shape)))
+            },
+            |world, order| world.has_reply(*order),
+            |it, order| {
+                let is_done = it.finish(order).is_ok();
+                assert!(!is_done || it.partitions(&table).len() == shape);
+            },
+        );
+    }
+    assert!(it.observer.count(Mark::Move) > 10 && it.observer.count(Mark::FreezeVoid) > 0);
+}
+
+pub fn the_leader_dies_at_each_step_of_a_split_and_a_merge(it: &mut Stage<'_>) {
+    interrupt_splits_and_merges(it, |it, _| it.leader().expect("it has settled"));
+}
+
+pub fn a_member_dies_at_each_step_of_a_split_and_a_merge(it: &mut Stage<'_>) {
+    interrupt_splits_and_merges(it, |it, table| {
+        let members = it
+            .group_of(table, 0)
+            .0
+            .bricks()
+            .filter_map(|brick| it.machine_of(brick));
+        members
+            .min_by_key(|&machine| Some(machine) == it.leader())
+            .expect("it has members")
+    });
+}
+
+pub fn orders_for_partitions_that_are_not_there_are_refused(it: &mut Stage<'_>) {
+    it.group::<1>();
+    let table = it.table();
+    let is_refused = |it: &mut Stage<'_>, order: Result<Order, Error>| {
+        matches!(
+            it.try_order(order.expect("it is a name")),
+            Err(Error::Invalid(_))
+        )
+    };
+    assert!(
+        is_refused(it, Order::merge(&table, "root")) && is_refused(it, Order::split(&table, "0"))
+    );
+    it.split(&table, "root");
+    it.split(&table, "1");
+    assert!(
+        is_refused(it, Order::split(&table, "root")) && is_refused(it, Order::merge(&table, "0"))
+    );
+    assert_eq!(it.partitions(&table), ["0", "01", "11"]);
+}
+
+/// Runs long enough for any further change to be due, and checks that there is none.
+fn assert_at_rest(it: &mut Stage<'_>) {
+    it.settled();
+    let changes =
+        |it: &Stage<'_>| [Mark::Split, Mark::Merge, Mark::Move].map(|mark| it.observer.count(mark));
+    let before = changes(it);
+    it.run(8 * SECOND);
+    assert_eq!(changes(it), before);
+}
+
+pub fn large_partitions_split_and_small_ones_merge(it: &mut Stage<'_>) {
+    (it.machines.iter_mut()).for_each(|it| it.config.split_bytes = 16 << 10);
+    it.retune(|it| it.merge_after = Duration::from_secs(1));
+    let options = TableOptions::new().replicas(2).partitions(1);
+    let fixed = it.create("fixed", options.clone().fixed_partitions());
+    it.fill(1000);
+    let table = it.create("free", options);
+    it.fill(1000);
+    it.run(5 * SECOND);
+    assert!(
+        (4..=12).contains(&it.partitions(&table).len()),
+        "{:?}",
+        it.partitions(&table)
+    );
+    assert_eq!(it.partitions(&fixed), ["root"]);
+    assert_at_rest(it);
+    (0..KEYS).for_each(|key| it.remove(key));
+    it.run(15 * SECOND);
+    assert_eq!(it.partitions(&table), ["root"]);
+    assert_at_rest(it);
+}
+
+pub fn a_hot_partition_splits_unless_one_key_is_the_cause(it: &mut Stage<'_>) {
+    it.retune(|it| (it.hot_rate, it.merge_after) = (400, Duration::from_secs(1)));
+    it.group::<1>();
+    it.fill(0);
+    let table = it.table();
+    let heat = |it: &mut Stage<'_>, keys: u64| {
+        let end = it.now() + 3 * SECOND;
+        while it.now() < end {
+            let key = it.agenda.rng.u64(..keys);
+            it.get(key);
+        }
+    };
+    heat(it, 1);
+    assert_eq!(it.partitions(&table), ["root"]);
+    heat(it, KEYS);
+    assert!(
+        (0..3)
+            .filter(|&machine| it.share(&table, machine) > 0.0)
+            .count()
+            > 1
+    );
+    it.run(15 * SECOND);
+    assert_eq!(it.partitions(&table), ["root"]);
+}
