@@ -22,6 +22,7 @@ use crate::peer::Heartbeat;
 use crate::reads::Reads;
 use crate::recovery::{Joins, Mender, Source, Watchlist};
 use crate::replicas::Replicas;
+use crate::scrub::{Scrub, Twins};
 use crate::start::{Loaded, load};
 use crate::{Config, Fatal};
 
@@ -112,6 +113,7 @@ impl Brick {
                 joins: Joins::new(tuning.fetch_keys, random.fork()),
                 authority,
                 pulse: Pulse::new(random.fork()),
+                scrub: Scrub::new(config, random.fork()),
             },
             me,
             identity,
@@ -190,6 +192,7 @@ impl Brick {
             (stages.in_doubt.wake_at(&stages.commit))
                 .min(stages.commit.claims.wake_at())
                 .min(stages.sweeper.wake_at())
+                .min(stages.scrub.wake_at(local.now))
         } else {
             Moment::NEVER
         })
@@ -230,6 +233,7 @@ impl Brick {
             Owner::Spares => local.store.log.spares.on_done(result, now),
             Owner::Reads => stages.reads.on_disk_done(job, result.is_ok(), local),
             Owner::Copies => stages.source.on_disk_done(job, result.is_ok(), local),
+            Owner::Surveys | Owner::Walks => stages.scrub.on_disk_done(job, result.is_ok(), local),
             Owner::Compactor => local.store.compactor.on_read(job, result, now),
             Owner::Twin(Document::Identity) => self.identity.twin.on_done(result, now)?,
             Owner::Twin(Document::Raft) => stages.authority.on_disk_done(result, now)?,
@@ -269,6 +273,8 @@ impl Brick {
             stages.source.flush(local);
             stages.joins.flush(&mut stages.commit, local);
             self.mender.flush(local);
+            let (identity, raft) = (&mut self.identity.twin, stages.authority.twin());
+            stages.scrub.flush(Twins { identity, raft }, local);
         }
         if stages.joins.take_news() | self.stillness.advance(&stages.commit, &mut local.store.log) {
             stages.pulse.hurry();
@@ -414,6 +420,7 @@ impl Brick {
                 held_writes: stages.commit.undecided.len() as u64,
                 damaged_records: store.tables.lost().len() as u64,
                 disk_full: store.refuses_puts(),
+                scrub: stages.scrub.tally(local),
             },
         };
         stages.pulse.send(beat, stages.in_doubt.awaited(), local);

@@ -25,6 +25,8 @@ pub struct Config {
     pub rebuild_after: Duration,
     /// While it leads the authority: the size past which a partition splits.
     pub split_bytes: u64,
+    /// How long the background scrub takes to check all that it stores. Zero turns the scrub off.
+    pub scrub_period: Duration,
     /// Limits and periods that only tests change.
     pub tuning: Tuning,
 }
@@ -46,9 +48,9 @@ pub struct Tuning {
     pub max_unwritten_bytes: usize,
     /// The keys in one bucket of the index, which is also the most in one page of a scan.
     pub bucket_keys: usize,
-    /// A page of a scan or of a copy ends with the record that takes it past this size.
+    /// A page of a scan, a copy or a check ends with the record that takes it past this size.
     pub page_bytes: usize,
-    /// The keys that a joiner fetches with one request.
+    /// The keys that a joiner fetches, or members compare, with one request.
     pub fetch_keys: usize,
     /// A partition that gives one member this many requests a second is hot.
     pub hot_rate: u32,
@@ -83,6 +85,8 @@ impl Config {
     pub const DEFAULT_MAX_CLIENTS: usize = 10_000;
     /// The default of [`Self::rebuild_after`].
     pub const DEFAULT_REBUILD_AFTER: Duration = Duration::from_secs(60);
+    /// The default of [`Self::scrub_period`].
+    pub const DEFAULT_SCRUB_PERIOD: Duration = Duration::from_hours(24);
 
     /// The defaults for a brick at `address` that resumes from its directory.
     pub fn new(address: &str) -> Self {
@@ -97,6 +101,7 @@ impl Config {
             max_clients: Self::DEFAULT_MAX_CLIENTS,
             rebuild_after: Self::DEFAULT_REBUILD_AFTER,
             split_bytes: 100 << 20,
+            scrub_period: Self::DEFAULT_SCRUB_PERIOD,
             tuning: Tuning::default(),
         }
     }

@@ -14,6 +14,7 @@ use crate::membership::Pulse;
 use crate::peer::PeerMessage;
 use crate::reads::Reads;
 use crate::recovery::{Joins, Mender, Source};
+use crate::scrub::Scrub;
 use crate::store::{WARM_BATCH, warm};
 
 const UNEXPECTED: CloseReason = CloseReason::Policy("unexpected message");
@@ -26,6 +27,7 @@ pub struct Stages {
     pub sweeper: Sweeper,
     pub source: Source,
     pub joins: Joins,
+    pub scrub: Scrub,
     pub authority: Authority,
     pub pulse: Pulse,
 }
@@ -124,6 +126,9 @@ impl Stages {
             (Message::Scan(scan), Sender::Client) => {
                 self.reads.on_scan(link, scan, &self.commit, local)
             }
+            (Message::Check(tag, check), Sender::Client) => {
+                self.scrub.on_check((link, tag), check, local)
+            }
             (Message::Locate(table, from), Sender::Client) => local.locate(link, table, from),
             (Message::Admin(tag, request), Sender::Client) => {
                 self.authority
@@ -190,6 +195,10 @@ impl Stages {
             }
             PeerMessage::Fetch(table, session, keys) => {
                 self.source.on_fetch(link, (table, session, keys), local)
+            }
+            PeerMessage::Scrub(message) => {
+                self.scrub
+                    .on_peer((link, from), *message, &self.commit, local)
             }
             PeerMessage::Fetched(fetched) => match fetched.session {
                 Some(session) => self.joins.on_fetched(session, fetched, local),

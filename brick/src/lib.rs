@@ -13,6 +13,7 @@
 //! | `store` | The log, its index, the cache, compaction and replay |
 //! | `recovery` | Copying a partition to a joiner |
 //! | `gauges` | The size and load of partitions, by which they split and merge |
+//! | `scrub` | Checking every checksum, and comparing the replicas |
 //! | `membership` | Identity, the copy of the maps, heartbeats and the read lease |
 //! | `authority` | The Raft group that changes the maps, and its leader's judgement |
 //! | `start`, `ending` | From the directory to the first turn, and from the last turn to the exit |
@@ -39,6 +40,7 @@ mod peer;
 mod reads;
 mod recovery;
 mod replicas;
+mod scrub;
 mod start;
 mod store;
 

@@ -9,6 +9,7 @@ use dds_wire::admin::Usage;
 use serde::{Deserialize, Serialize};
 
 use crate::authority::RaftMessage;
+use crate::scrub::ScrubMessage;
 use crate::store::{Item, Remembered};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -30,6 +31,7 @@ pub enum PeerMessage<'a> {
     /// The sender's clock and its newest maps. Any newer maps go ahead of the [`Self::Backing`].
     Canvass(u64, Epoch),
     Backing(Backing),
+    Scrub(Box<ScrubMessage>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

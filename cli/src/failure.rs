@@ -13,7 +13,7 @@ use crate::output::note;
 pub enum Exit {
     /// The reader of the output has seen enough.
     PipeClosed = 0,
-    /// The key is absent, or does not meet the condition.
+    /// The key is absent or does not meet the condition, or a verification has found a fault.
     NotMet = 1,
     BadInput = 2,
     /// Nothing was changed.

@@ -20,7 +20,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-const EXIT_CODES: &str = "Exit codes: 0 done; 1 key not found or condition not met; \
+const EXIT_CODES: &str = "Exit codes: 0 done; 1 key not found, condition not met or fault found; \
                           2 wrong usage or bad input; 3 failed, nothing changed; 4 outcome unknown.";
 
 /// Ninja DDS: a linearizable, durable, self-healing cluster hash table. Start with `dds up`.

@@ -7,8 +7,8 @@ use crate::request::payload;
 use crate::worker::Worker;
 use crate::{
     Change, Config, Cursor, Error, Freshness, Key, Order, Page, Pending, Queue, Reading, Record,
-    Request, Response, Scan, ScanOptions, Status, Table, TableOptions, Transaction, Updated, Write,
-    Written, pending, transaction,
+    Request, Response, Scan, ScanOptions, Status, Table, TableOptions, Transaction, Updated,
+    Verification, VerifyOptions, Write, Written, pending, transaction,
 };
 
 /// A connection to a cluster. Clones share its one thread and its sockets, so make one per process.
@@ -69,6 +69,29 @@ impl Client {
     /// [`Error::Refused`] if the map authority needs no recovery.
     pub fn missing_bricks(&self) -> Pending<Vec<String>> {
         self.ask(Request::missing_bricks(), payload!(Bricks))
+    }
+
+    /// Compares a table's replicas, and checks every checksum on the disks of its bricks. Writes may
+    /// go on meanwhile, and are never taken for a fault. A brick mends the damage that it finds at
+    /// once; replicas that differ are put right only [on request](VerifyOptions::repair).
+    ///
+    /// It takes as long as reading all that. The client's deadline holds for each step, and what a step
+    /// could not reach by then is reported as [unchecked](Verification::unchecked).
+    ///
+    /// ```
+    /// # let cluster = dds_brick::ScratchCluster::start(2)?;
+    /// # let client = ddslib::Client::connect(cluster.address())?;
+    /// # let users = client.create("users", ddslib::TableOptions::new()).wait()?;
+    /// client.put(&users, "ada", "Lovelace").wait()?;
+    /// let result = client.verify(&users, &ddslib::VerifyOptions::new()).wait()?;
+    /// assert!(result.is_sound());
+    /// assert_eq!(result.keys, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn verify(&self, table: &Table, options: &VerifyOptions) -> Pending<Verification> {
+        self.ask(Request::verify(table, options), |it| {
+            *payload!(Verification)(it)
+        })
     }
 
     /// Makes a completion queue, for the split-phase style.

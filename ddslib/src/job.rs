@@ -15,7 +15,9 @@ use smallvec::SmallVec;
 
 use crate::table::TableRef;
 use crate::write::Effect;
-use crate::{Change, Cursor, Error, Freshness, Reading, Record, ScanOptions, Stamp, Write};
+use crate::{
+    Change, Cursor, Error, Freshness, Reading, Record, ScanOptions, Stamp, VerifyOptions, Write,
+};
 
 /// What each key of a compound request counts for among the bytes in flight, beyond itself.
 const BYTES_PER_KEY: usize = 256;
@@ -54,6 +56,7 @@ pub enum Job {
     /// Fails with `ConditionNotMet` unless the keys still bear these stamps. Ends the claims of an age.
     Validate(Vec<(Target, Stamp)>, Option<Age>),
     Admin(Box<AdminKind>),
+    Verify(TableRef, VerifyOptions),
 }
 
 /// How a key is to be read.
@@ -225,7 +228,7 @@ impl Job {
                 checked_transaction(keys.iter().map(|it| (&it.1, 0)))
             }
             Self::Validate(keys, _) => checked_transaction(keys.iter().map(|it| (&it.0.1, 0))),
-            Self::Admin(_) => Ok(0),
+            Self::Admin(_) | Self::Verify(..) => Ok(0),
         }
     }
 
@@ -236,6 +239,7 @@ impl Job {
             Self::Get((table, _)) | Self::Read((table, _), _) | Self::Step((table, _), _) => {
                 accept(table)
             }
+            Self::Verify(table, _) => accept(table),
             Self::Scan(listing) => accept(&listing.table),
             Self::Commit(commit) => commit.writes.iter().all(|it| accept(&it.table)),
             Self::PutMany(writes) => writes.iter().all(|it| accept(&it.table)),

@@ -44,6 +44,7 @@ mod scan;
 mod status;
 mod table;
 mod transaction;
+mod verify;
 mod worker;
 mod write;
 
@@ -65,4 +66,5 @@ pub use crate::scan::{Cursor, Page, Scan, ScanOptions};
 pub use crate::status::{BrickState, BrickStatus, PartitionStatus, Status, TableStatus};
 pub use crate::table::{Table, TableOptions};
 pub use crate::transaction::Transaction;
+pub use crate::verify::{Fault, FaultKind, Verification, VerifyOptions};
 pub use crate::write::{Change, Condition, Expiry, Updated, Write, Written};

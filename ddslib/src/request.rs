@@ -7,7 +7,7 @@ use dds_maps::{Key, TableSpec};
 use crate::job::{AdminKind, Callback, Commit, Job, Listing, Lookup, Step, Target};
 use crate::{
     Change, Cursor, Error, Freshness, Order, Page, Reading, Record, ScanOptions, Status, Table,
-    TableOptions, Updated, Write, Written,
+    TableOptions, Updated, Verification, VerifyOptions, Write, Written,
 };
 
 /// Something to ask of the cluster, through a [`Queue`](crate::Queue) or a [`Core`](crate::Core).
@@ -112,6 +112,11 @@ impl Request {
         })))
     }
 
+    /// Answered by [`Response::Verification`].
+    pub fn verify(table: &Table, options: &VerifyOptions) -> Self {
+        Self(Job::Verify(table.reference(), options.clone()))
+    }
+
     /// Answered by [`Response::Table`].
     pub fn create(name: &str, options: TableOptions) -> Self {
         let name = name.into();
@@ -192,6 +197,8 @@ pub enum Response {
     Updates(Vec<Updated>),
     /// The next part of a scan.
     Page(Page),
+    /// What a verification has found.
+    Verification(Box<Verification>),
     /// The table.
     Table(Table),
     /// All tables, by name.

@@ -58,6 +58,8 @@ pub struct BrickStatus {
     pub disk_bytes: u64,
     /// Writes that it holds undecided, each locking a key.
     pub held_writes: u64,
+    /// Damaged files and values, and diverged keys, that checks have found on it since it started.
+    pub faults_found: u64,
 }
 
 /// How a brick is doing.
@@ -175,6 +177,7 @@ impl View<'_> {
                 live_bytes: usage.live_bytes,
                 disk_bytes: usage.disk_bytes,
                 held_writes: usage.held_writes,
+                faults_found: usage.scrub.faults_found,
             }
         });
         let mut bricks: Vec<_> = bricks.collect();
@@ -194,11 +197,17 @@ impl View<'_> {
         };
         let full = "has a full disk: it refuses puts until keys are removed or space is freed";
         let damaged = report.usage.damaged_records;
+        let differing = report.usage.scrub.differing_keys;
         let problems = [
             condition,
             report.usage.disk_full.then(|| full.into()),
             (damaged > 0).then(|| {
                 format!("has {damaged} damaged records, which it fetches from any intact replica")
+            }),
+            (differing > 0).then(|| {
+                format!(
+                    "has found {differing} keys whose replicas differ: run `dds verify --repair`"
+                )
             }),
         ];
         let address = self.address(report.id);

@@ -142,4 +142,15 @@ pub struct Usage {
     pub damaged_records: u64,
     /// It refuses puts for lack of space.
     pub disk_full: bool,
+    /// What scrubbing and verifying have found here.
+    pub scrub: ScrubTally,
+}
+
+/// What a brick's checks have found.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubTally {
+    /// Damaged files and values, and keys in which it had diverged, since it started.
+    pub faults_found: u64,
+    /// Keys whose replicas differed when it last compared them, and were left so.
+    pub differing_keys: u64,
 }

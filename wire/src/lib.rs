@@ -9,6 +9,7 @@
 
 pub mod admin;
 pub mod change;
+pub mod check;
 pub mod codec;
 mod frame;
 mod hello;

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::Contact;
 use crate::admin::{AdminReply, AdminRequest};
 use crate::change::{Absence, Ops, Span, Timing};
+use crate::check::{Check, Checked};
 
 /// Anything sent after the handshake. New variants go last.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,6 +55,10 @@ pub enum Message<'a> {
     Goodbye(&'a str),
     /// Business between bricks, which only they decode.
     Peer(#[serde(with = "serde_bytes")] &'a [u8]),
+    /// One step of a verification. Answered by [`Self::Checked`].
+    Check(Tag, Check),
+    /// The answer to a check.
+    Checked(Tag, Box<Checked>),
 }
 
 /// Chosen by the sender of a request and repeated in the reply.
@@ -314,7 +319,7 @@ mod tests {
 
         #[test]
         fn any_bytes_are_malformed_or_round_trip(
-            kind in 0u8..21,
+            kind in 0u8..23,
             body in prop::collection::vec(prop_oneof![0u8..3, any::<u8>()], 0..80),
         ) {
             let bytes = [&[kind], &body[..]].concat();

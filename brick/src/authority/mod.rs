@@ -179,6 +179,10 @@ impl Authority {
         self.consensus.twin.is_starved()
     }
 
+    pub fn twin(&mut self) -> &mut Twin {
+        &mut self.consensus.twin
+    }
+
     pub fn is_saved(&self) -> bool {
         self.consensus.twin.is_clean()
     }

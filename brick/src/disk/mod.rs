@@ -122,6 +122,10 @@ pub(crate) enum Owner {
     /// The reader that serves other bricks.
     Copies,
     Compactor,
+    /// The reader whose values are compared with other replicas'.
+    Surveys,
+    /// The walks that check every checksum.
+    Walks,
     Twin(Document),
     /// Nobody: a failure does no harm.
     Cleanup,
@@ -139,7 +143,12 @@ pub struct DiskJob {
 impl DiskJob {
     /// Whether it only reads. Drivers keep such jobs from holding up the others.
     pub fn only_reads(&self) -> bool {
-        matches!(self.owner, Owner::Reads | Owner::Copies | Owner::Compactor)
+        (self.ops.iter()).all(|op| matches!(op, DiskOp::Read { .. }))
+    }
+
+    /// Whether its reads are to test the device, so that the page cache must not answer them.
+    pub(crate) fn bypasses_cache(&self) -> bool {
+        self.owner == Owner::Walks
     }
 }
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 use dds_maps::Moment;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Disk, DiskError, DiskOp, Document, FileId, Files, Owner, header, read_now};
 use crate::Fatal;
@@ -18,6 +19,20 @@ const FULL_DISK_RETRY: Duration = Duration::from_millis(200);
 /// Counts the states of a document. A later one replaces all before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Edition(u64);
+
+/// What both files begin with after a save.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Imprint {
+    pub bytes: usize,
+    checksum: u64,
+}
+
+impl Imprint {
+    pub fn of(block: &[u8]) -> Self {
+        let (bytes, checksum) = (block.len(), xxh3_64(block));
+        Self { bytes, checksum }
+    }
+}
 
 enum Activity {
     Idle { not_before: Moment },
@@ -34,6 +49,9 @@ pub struct Twin {
     saved: Edition,
     activity: Activity,
     is_starved: bool,
+    imprint: Imprint,
+    /// A copy is damaged until this edition is saved.
+    mended_by: Edition,
 }
 
 impl Twin {
@@ -48,6 +66,8 @@ impl Twin {
             reserved_bytes: u64::MAX,
             first_copy: 0,
             is_starved: false,
+            imprint: Imprint::default(),
+            mended_by: Edition(0),
             wanted: Edition(0),
             saved: Edition(0),
             activity: Activity::Idle {
@@ -97,6 +117,24 @@ impl Twin {
         self.is_saved(self.wanted)
     }
 
+    /// What the files should hold, unless they are being written.
+    pub fn imprint(&self) -> Option<Imprint> {
+        (!matches!(self.activity, Activity::Saving(_))).then_some(self.imprint)
+    }
+
+    /// Saves the document again, beginning with the `copy` that is damaged.
+    pub fn mend(&mut self, copy: u8, is_cut_short: bool) {
+        self.first_copy = copy;
+        if is_cut_short {
+            self.reserved_bytes = 0;
+        }
+        self.mended_by = self.touch();
+    }
+
+    pub fn is_mending(&self) -> bool {
+        !self.is_saved(self.mended_by)
+    }
+
     /// Whether [`Self::save`] is due.
     pub fn wants_saving(&self, now: Moment) -> bool {
         !self.is_clean()
@@ -115,6 +153,7 @@ impl Twin {
             self.activity = Activity::Reserving(bytes);
             return None;
         }
+        self.imprint = Imprint::of(&block);
         let ops = copies.into_iter().flat_map(|file| {
             let (offset, bytes) = (0, block.clone());
             [

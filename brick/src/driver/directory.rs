@@ -13,7 +13,8 @@ use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{DiskError, DiskOp, Fatal, FileId, Files, Host};
+use super::direct;
+use crate::{DiskError, DiskJob, DiskOp, Fatal, FileId, Files, Host};
 
 /// An unreadable sector costs no more than the block around it.
 const BLOCK_BYTES: usize = 4096;
@@ -39,7 +40,7 @@ fn create_durably(path: &Path) -> io::Result<()> {
 }
 
 /// A bad sector, or a file system whose own checksum fails.
-fn is_unreadable(error: &io::Error) -> bool {
+pub fn is_unreadable(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG))
 }
 
@@ -96,6 +97,8 @@ impl Directory {
     }
 
     fn allocate(&self, id: FileId, bytes: u64) -> io::Result<()> {
+        // The open one may have been deleted under us.
+        self.cache().pop(&id);
         let file = self.file(id, true)?;
         let before = file.metadata()?.len();
         let reserved = match fallocate(&file, FallocateFlags::empty(), 0, bytes) {
@@ -132,6 +135,26 @@ impl Directory {
         }
         buffer.truncate(filled);
         Ok(buffer)
+    }
+
+    pub fn run_job(&self, job: &mut DiskJob) -> Result<(), DiskError> {
+        let bypasses_cache = job.bypasses_cache();
+        job.ops.iter_mut().try_for_each(|op| {
+            // Some file systems have only ordinary reads.
+            if let DiskOp::Read {
+                file,
+                offset,
+                bytes,
+                into,
+            } = op
+                && bypasses_cache
+                && let Ok(read) = direct::read(&self.path.join(file.to_string()), *offset, *bytes)
+            {
+                *into = read;
+                return Ok(());
+            }
+            self.run(op)
+        })
     }
 
     pub fn run(&self, op: &mut DiskOp) -> Result<(), DiskError> {

@@ -1,5 +1,6 @@
 //! Runs a [`Brick`] on real sockets, files and clocks. The loop's thread never waits for the disk.
 
+mod direct;
 mod directory;
 mod pool;
 #[cfg(feature = "scratch")]

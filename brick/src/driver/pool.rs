@@ -39,8 +39,7 @@ impl Pool {
                     threads.push(std::thread::Builder::new().name(name.into()).spawn(
                         move || {
                             for mut job in jobs {
-                                let result =
-                                    job.ops.iter_mut().try_for_each(|op| directory.run(op));
+                                let result = directory.run_job(&mut job);
                                 let _ = done.send((job, result));
                                 let _ = waker.wake();
                             }

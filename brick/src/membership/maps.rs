@@ -65,6 +65,10 @@ impl MapKeeper {
         self.has_diverged
     }
 
+    pub fn twin(&mut self) -> &mut Twin {
+        &mut self.twin
+    }
+
     pub fn is_starved(&self) -> bool {
         self.twin.is_starved()
     }

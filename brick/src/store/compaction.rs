@@ -96,6 +96,11 @@ impl Compactor {
         self.urgent_through = self.urgent_through.max(generation);
     }
 
+    /// How many segments must yet leave the log for that.
+    pub fn urgent_segments(&self, log: &Log) -> usize {
+        (log.segments()).partition_point(|it| it.header.generation <= self.urgent_through)
+    }
+
     /// Whether a put may go ahead without letting the log outgrow compaction.
     #[inline]
     pub fn admits(&self) -> bool {
@@ -314,7 +319,12 @@ impl Mover<'_> {
             "a segment is damaged: salvaging its records one by one"
         );
         for (table, ref key, place) in entries {
-            self.copy(table, place.item(key, segment.content(&place)), place.at);
+            let content = segment.content(&place);
+            let lost_in = self.tables.get(table).filter(|_| content == Content::Lost);
+            let cached = lost_in.and_then(|it| self.cache.peek(it.index.hash(key), place.at));
+            let cached = cached.map(<[u8]>::to_vec);
+            let content = cached.as_deref().map_or(content, Content::Value);
+            self.copy(table, place.item(key, content), place.at);
         }
     }
 

@@ -27,7 +27,9 @@ pub use self::log::Log;
 use self::log::SEGMENT_OVERHEAD_BYTES;
 pub use self::place::{Kind, Place};
 pub use self::reader::{Gathered, Reader, Wanted};
-pub use self::record::{Content, Item, LogPos, Record, Remembered, WriteRef};
+pub use self::record::{
+    Content, FIRST_OFFSET, Item, LogPos, Record, Remembered, SegmentHeader, WriteRef,
+};
 pub use self::replay::{LogBounds, replay};
 pub use self::tables::Tables;
 pub use self::warm::{WARM_BATCH, warm};
@@ -181,14 +183,26 @@ impl Store {
         }
     }
 
-    /// The record at `place` is unreadable. If it is still the key's, marks the value as lost and
-    /// says so.
+    /// The record at `place` is unreadable. If it is still the key's, replaces it or marks the
+    /// value as lost, and says so.
     fn note_damage(&mut self, table: TableId, key: &[u8], place: Place) -> bool {
         let index = self.tables.get(table).map(|table| &table.index);
-        let is_current = index.and_then(|index| index.get(key, index.hash(key))) == Some(place);
+        let hash = index.map(|index| index.hash(key));
+        let is_current = index
+            .zip(hash)
+            .and_then(|(index, hash)| index.get(key, hash))
+            == Some(place);
         if is_current {
-            tracing::error!(at = ?place.at, "a record is damaged: fetching it from a replica");
-            self.install(table, place.item(key, Content::Lost));
+            // The cache may have the last good copy.
+            let cached = hash.and_then(|hash| Some(self.cache.peek(hash, place.at)?.to_vec()));
+            if cached
+                .is_some_and(|it| self.try_install(table, place.item(key, Content::Value(&it))))
+            {
+                tracing::error!(at = ?place.at, "a record is damaged: writing it anew from the cache");
+            } else {
+                tracing::error!(at = ?place.at, "a record is damaged: fetching it from a replica");
+                self.install(table, place.item(key, Content::Lost));
+            }
             self.compactor.hurry_past(place.at.generation());
         }
         is_current

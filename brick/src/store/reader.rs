@@ -92,6 +92,7 @@ impl<P> Reader<P> {
         self.waiting_bytes >= MAX_WAITING_BYTES
     }
 
+    /// A survey is of what is stored, so it takes nothing from the cache.
     pub fn gather(&mut self, purpose: P, table: TableId, mut records: Vec<Wanted>, store: &Store) {
         let (request, queued) = (self.requests.vacant_key(), self.queue.len());
         for (number, record) in records.iter_mut().enumerate() {
@@ -99,6 +100,7 @@ impl<P> Reader<P> {
                 record.bytes = store
                     .cache
                     .peek(record.hash, record.place.at)
+                    .filter(|_| self.owner != Owner::Surveys)
                     .map(<[u8]>::to_vec);
                 self.queue
                     .extend(record.bytes.is_none().then_some((request, number)));

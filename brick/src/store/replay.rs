@@ -287,7 +287,12 @@ impl Replayed {
                 let offset = from.offset().into();
                 let mut read = DiskOp::read(file, offset, (to.offset() - from.offset()) as usize);
                 files.run(&mut read)?;
-                let bytes = read.into_bytes();
+                let mut bytes = read.into_bytes();
+                if offset == 0 {
+                    // A power cut may have kept only one copy of the header.
+                    let header = segment.header.encode();
+                    bytes.splice(..header.len().min(bytes.len()), header);
+                }
                 files.run(&mut DiskOp::Write {
                     file,
                     offset,

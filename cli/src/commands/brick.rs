@@ -60,6 +60,10 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", value_parser = parse_size::<u64>)]
     #[arg(default_value = "100M")]
     split_size: u64,
+    /// How long the background scrub takes to check all that the brick stores; 0 turns it off
+    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
+    #[arg(default_value = "86400")]
+    scrub_period: Duration,
     /// One of off, error, warn, info, debug and trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LevelFilter,
@@ -80,6 +84,7 @@ impl Args {
             rack: self.rack.clone().unwrap_or_default(),
             weight: (self.weight * 100.0).round() as u32,
             split_bytes: self.split_size,
+            scrub_period: self.scrub_period,
             ..Config::new(self.advertise.as_deref().unwrap_or(""))
         }
     }

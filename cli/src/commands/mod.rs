@@ -19,6 +19,7 @@ mod status;
 mod tables;
 mod target;
 mod up;
+mod verify;
 
 use crate::cluster::Cluster;
 use crate::failure::Outcome;
@@ -51,6 +52,8 @@ pub enum Command {
     Import(import::Args),
     /// Print a table as JSON Lines
     Export(export::Args),
+    /// Check every checksum of a table, and compare its replicas
+    Verify(verify::Args),
     /// Show the bricks, the tables and what is wrong with them
     Status(status::Args),
     /// Move a brick's replicas and vote to the others, so that it can be switched off
@@ -80,6 +83,7 @@ impl Command {
             Self::Scan(args) => scan::run(args, cluster),
             Self::Import(args) => import::run(args, cluster),
             Self::Export(args) => export::run(args, cluster),
+            Self::Verify(args) => verify::run(args, cluster),
             Self::Status(args) => status::run(args, cluster),
             Self::Alter(args) => alter::run(args, cluster),
             Self::Decommission(args) => decommission::run(args, cluster),

@@ -11,7 +11,7 @@ use super::tables;
 use crate::cluster::Cluster;
 use crate::failure::{Exit, Outcome};
 use crate::output::{columns, escape, print_and_go_on};
-use crate::units::{number, parse_seconds};
+use crate::units::{counted, number, parse_seconds};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// However short the wait, one look at the cluster gets this long.
@@ -92,6 +92,11 @@ fn to_text(status: &Status, lists_all: bool) -> String {
     }
     for warning in &status.warnings {
         text += &format!("Warning: {}\n", escape(warning));
+    }
+
+    for brick in status.bricks.iter().filter(|it| it.faults_found > 0) {
+        let (address, faults) = (escape(&brick.address), counted(brick.faults_found, "fault"));
+        text += &format!("Checks have found {faults} on brick {address} since it started.\n");
     }
     let bricks = status.bricks.iter().map(|brick| {
         let leads = status.leader.as_ref() == Some(&brick.address);
@@ -204,6 +209,7 @@ fn brick_json(brick: &BrickStatus) -> Value {
         "live_bytes": brick.live_bytes,
         "disk_bytes": brick.disk_bytes,
         "held_writes": brick.held_writes,
+        "faults_found": brick.faults_found,
     })
 }
 

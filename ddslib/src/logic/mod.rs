@@ -18,6 +18,7 @@ mod streams;
 mod tasks;
 mod timing;
 mod update;
+mod verify;
 mod writes;
 
 use std::time::Duration;
@@ -33,6 +34,7 @@ use self::lanes::{Duty, Lanes, lane_of};
 use self::outbox::{Outbox, Outcome, Ticket, Waiter};
 use self::reads::{Detour, Reads, Subject};
 use self::tasks::{Port, Tasks};
+use self::verify::Verifier;
 use self::writes::Writes;
 use crate::contender::Contender;
 use crate::job::{Job, Lookup};
@@ -51,6 +53,7 @@ pub struct Logic {
     reads: Reads,
     writes: Writes,
     admin: Admin,
+    verifier: Verifier,
     deadline: Duration,
     next_sweep: Moment,
 }
@@ -69,6 +72,7 @@ impl Logic {
             reads: Reads::default(),
             writes: Writes::new(random.fork()),
             admin: Admin::new(random.fork()),
+            verifier: Verifier::new(random.fork()),
             deadline: config.deadline,
             next_sweep: Moment(0),
         })
@@ -166,6 +170,10 @@ impl Logic {
                     .start(ticket, *commit, deadline, cluster, outbox);
             }
             Job::Admin(kind) => return self.admin.start(ticket, *kind, deadline, cluster, outbox),
+            Job::Verify(table, options) => {
+                let now = cluster.now.steady;
+                return (self.verifier).start(ticket, (table.id, options), self.deadline, now);
+            }
             Job::GetMany(keys) => {
                 return self.spawn(ticket, deadline, |port, _| compound::get_many(port, keys));
             }
@@ -287,6 +295,7 @@ impl Logic {
             self.admin.sweep(cluster, outbox);
             self.writes.sweep(cluster, outbox);
             self.reads.sweep(cluster, outbox);
+            self.verifier.sweep(cluster, outbox);
         }
         self.advance();
     }
@@ -323,6 +332,7 @@ impl Logic {
                     self.writes.forget(table);
                 }
                 Message::AdminDone(tag, reply) => self.admin.on_reply(tag, *reply, cluster, outbox),
+                Message::Checked(tag, it) => self.verifier.on_checked(tag, *it, cluster, outbox),
                 Message::Pong => {}
                 Message::Goodbye(why) => return cluster.links.told_goodbye(link, why),
                 _ => return (cluster.links).close(link, CloseReason::Policy("unexpected message")),

@@ -1,0 +1,309 @@
+//! One step of comparing a group's replicas, led by one of its members.
+//!
+//! It goes in rounds, each of which asks all members in the same epoch: for a digest of a stretch; if
+//! those differ, for its keys; and then for the keys that differ, until `verdict` has judged each.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use dds_maps::{BrickId, GroupRef, Key, KeyHash, Moment, Position, Version};
+use dds_wire::LinkId;
+use dds_wire::check::{Comparison, Flaw, Hindrance, KeyFault, Reach};
+use dds_wire::message::Decline;
+
+use super::messages::{Correction, Detail, Inventory, ScrubMessage, Sighting, State, Survey};
+use super::survey::{MAX_NAMED_KEYS, stretch};
+use super::verdict::{Finding, all_match, judge, matches};
+use super::{Limits, message};
+use crate::local::Local;
+
+/// A member is given up on if it ignores pings this long, or the survey for longer.
+const TOO_SILENT: Duration = Duration::from_millis(500);
+const PATIENCE: Duration = Duration::from_secs(4);
+/// A key that a write holds is looked at again this often, and so many times.
+pub const RETRY_INTERVAL: Duration = Duration::from_millis(10);
+const MAX_RETRIES: u32 = 20;
+/// Keeps the answer within a frame.
+const MAX_FAULTS: usize = 4096;
+
+struct Seat {
+    brick: BrickId,
+    /// Where this round's survey went.
+    link: Option<LinkId>,
+    answer: Option<Result<Inventory, Decline>>,
+}
+
+pub struct Examination {
+    /// This round's. Its end only ever moves back.
+    pub survey: Survey,
+    pub mends: bool,
+    seed: u64,
+    seats: Vec<Seat>,
+    round_begins: Moment,
+    retries: u32,
+    /// Where the listed keys are.
+    listed: Vec<Position>,
+    /// The keys that seem to differ, with each member's last sighting.
+    suspects: BTreeMap<(Position, Key), Vec<Sighting>>,
+    faults: BTreeMap<(Key, BrickId), Flaw>,
+}
+
+impl Examination {
+    pub fn begin(
+        (group, from, mends): (GroupRef, Position, bool),
+        (number, limits): (u64, Limits),
+        local: &Local,
+    ) -> Result<Self, Decline> {
+        let (map, id) = (local.maps.active(), group.id);
+        let replica = local.replicas.admit(group, map)?;
+        if !id.partition.contains(from) {
+            return Err(Decline::Invalid);
+        }
+        let range = (id.table, from, id.partition.last());
+        let (_, through) =
+            stretch(&local.store.tables, range, (limits, 1)).ok_or(Decline::Destroyed)?;
+        let members = map.group(id).ok_or(Decline::Stale)?.bricks();
+        let seats = members.map(|brick| Seat {
+            brick,
+            link: None,
+            answer: None,
+        });
+        Ok(Self {
+            survey: Survey {
+                number,
+                group,
+                from,
+                through,
+                detail: Detail::Digest,
+            },
+            mends,
+            seed: replica.seed,
+            seats: seats.collect(),
+            round_begins: local.net.awake,
+            retries: 0,
+            listed: Vec::new(),
+            suspects: BTreeMap::new(),
+            faults: BTreeMap::new(),
+        })
+    }
+
+    pub fn on_surveyed(&mut self, from: BrickId, answer: Result<Inventory, Decline>) {
+        let range = self.survey.from..=self.survey.through;
+        let answer = answer.and_then(|it| {
+            range
+                .contains(&it.through)
+                .then_some(it)
+                .ok_or(Decline::Invalid)
+        });
+        for key in answer.iter().flat_map(|it| &it.damaged) {
+            self.note(key, from, Flaw::Damaged);
+        }
+        if let Some(seat) = self.seats.iter_mut().find(|it| it.brick == from) {
+            seat.answer = Some(answer);
+        }
+    }
+
+    fn note(&mut self, key: &Key, brick: BrickId, flaw: Flaw) {
+        if self.faults.len() < MAX_FAULTS && key.len() <= dds_maps::MAX_KEY_BYTES {
+            self.faults.insert((key.clone(), brick), flaw);
+        }
+    }
+
+    /// Does what can be done now. Gives the result once there is one.
+    pub fn advance(&mut self, local: &mut Local) -> Option<Comparison> {
+        let reach = loop {
+            match self.poll_members(local) {
+                Ok(false) => return None,
+                Ok(true) => match self.end_round(local) {
+                    Some(reach) => break reach,
+                    None => self.survey.number = self.survey.number.wrapping_add(1),
+                },
+                Err(hindrance) => break Err(hindrance),
+            }
+        };
+        let faults = std::mem::take(&mut self.faults).into_iter();
+        let faults = faults.map(|((key, brick), flaw)| KeyFault { key, brick, flaw });
+        Some(Comparison {
+            faults: faults.collect(),
+            reach,
+        })
+    }
+
+    /// Sends the survey to those that have not had it. Says whether all have answered.
+    fn poll_members(&mut self, local: &mut Local) -> Result<bool, Hindrance> {
+        let (now, net) = (local.net.awake, &mut local.net);
+        if let Err(why) = local.replicas.admit(self.survey.group, local.maps.active()) {
+            return Err(Hindrance {
+                brick: net.me,
+                why: Some(why),
+            });
+        } else if now < self.round_begins {
+            return Ok(false);
+        }
+        for seat in &mut self.seats {
+            let (brick, waited) = (seat.brick, now - self.round_begins);
+            match &seat.answer {
+                Some(Ok(_)) => continue,
+                &Some(Err(why)) => {
+                    return Err(Hindrance {
+                        brick,
+                        why: Some(why),
+                    });
+                }
+                None if seat.link.is_none() && net.link(brick).is_some() => {
+                    seat.link =
+                        net.tell(brick, &message(ScrubMessage::Survey(self.survey.clone())));
+                }
+                None if waited >= RETRY_INTERVAL => net.expect(brick),
+                None => {}
+            }
+            if seat.link.is_some_and(|link| !net.links.is_alive(link))
+                || net.silence(brick).min(waited) >= TOO_SILENT
+                || waited >= PATIENCE
+            {
+                return Err(Hindrance { brick, why: None });
+            }
+        }
+        Ok(self.seats.iter().all(|it| it.answer.is_some()))
+    }
+
+    /// Gives the step's end, or prepares the next round.
+    fn end_round(&mut self, local: &mut Local) -> Option<Result<Reach, Hindrance>> {
+        let answers = self.seats.iter_mut().filter_map(|seat| {
+            seat.link = None;
+            seat.answer.take()?.ok()
+        });
+        let inventories = Vec::from_iter(answers);
+        let through = inventories
+            .iter()
+            .map(|it| it.through)
+            .fold(self.survey.through, Position::min);
+        (self.survey.through, self.round_begins) = (through, local.net.awake);
+        match self.survey.detail {
+            Detail::Digest => {
+                let first = inventories.first();
+                let agrees = |first: &&Inventory| {
+                    (inventories.iter())
+                        .all(|it| (it.through, it.digest) == (through, first.digest))
+                };
+                self.survey.detail = Detail::Listing;
+                return first.filter(agrees).map(|it| {
+                    Ok(Reach {
+                        through,
+                        keys: it.keys,
+                    })
+                });
+            }
+            Detail::Listing => self.find_suspects(inventories),
+            Detail::Keys(_) => self.judge_suspects(inventories, local),
+        }
+        let through = self.survey.through;
+        self.suspects
+            .retain(|(position, _), _| *position <= through);
+        let Some(sightings) = self.suspects.values().next() else {
+            let keys = self.listed.partition_point(|&it| it <= through) as u64;
+            return Some(Ok(Reach { through, keys }));
+        };
+        if let Detail::Keys(_) = self.survey.detail {
+            if self.retries == MAX_RETRIES {
+                let holder = self
+                    .seats
+                    .iter()
+                    .zip(sightings)
+                    .find(|(_, it)| it.is_changing);
+                let brick = holder.map_or(local.net.me, |(seat, _)| seat.brick);
+                return Some(Err(Hindrance {
+                    brick,
+                    why: Some(Decline::Locked),
+                }));
+            }
+            self.round_begins = self.round_begins + RETRY_INTERVAL * self.retries.min(1);
+            self.retries += 1;
+        }
+        self.survey.detail =
+            Detail::Keys(self.suspects.keys().map(|(_, key)| key.clone()).collect());
+        None
+    }
+
+    /// Each key within the stretch, with what each member says of it.
+    fn by_key(
+        &self,
+        inventories: Vec<Inventory>,
+    ) -> BTreeMap<(Position, Key), Vec<Option<Sighting>>> {
+        let (mut keys, members) = (BTreeMap::new(), inventories.len());
+        for (seat, inventory) in inventories.into_iter().enumerate() {
+            for (key, sighting) in inventory.sightings {
+                let position = KeyHash::of(&key, self.seed).position();
+                if (self.survey.from..=self.survey.through).contains(&position) {
+                    keys.entry((position, key))
+                        .or_insert_with(|| vec![None; members])[seat] = Some(sighting);
+                }
+            }
+        }
+        keys
+    }
+
+    fn find_suspects(&mut self, inventories: Vec<Inventory>) {
+        let absent = State::Absent {
+            bound: Version(0),
+            removed: None,
+        };
+        for ((position, key), sightings) in self.by_key(inventories) {
+            if self.suspects.len() == MAX_NAMED_KEYS {
+                self.survey.through = self.listed.last().copied().unwrap_or(position);
+                break;
+            }
+            self.listed.push(position);
+            let states =
+                Vec::from_iter(sightings.iter().map(|it| it.map_or(absent, |it| it.state)));
+            if !all_match(&states) {
+                self.suspects.insert((position, key), Vec::new());
+            }
+        }
+    }
+
+    fn judge_suspects(&mut self, inventories: Vec<Inventory>, local: &mut Local) {
+        let mut corrections = BTreeMap::<BrickId, Vec<Correction>>::new();
+        let members = Vec::from_iter(self.seats.iter().map(|it| it.brick));
+        for (place, sightings) in self.by_key(inventories) {
+            let now = sightings.into_iter().collect::<Option<Vec<_>>>();
+            let Some((before, now)) = self.suspects.remove(&place).zip(now) else {
+                continue;
+            };
+            let right = match judge(&before, &now) {
+                Finding::Sound => continue,
+                Finding::Unsettled => {
+                    self.suspects.insert(place, now);
+                    continue;
+                }
+                Finding::Diverged(right) => right,
+            };
+            let (key, table) = (
+                place.1,
+                local.maps.active().table(self.survey.group.id.table),
+            );
+            let table = table.map(|it| &it.info.name);
+            tracing::error!(table, ?key, copies = ?now, ?right, "the replicas of a key differ");
+            for (&brick, Sighting { state, .. }) in members.iter().zip(now) {
+                match right {
+                    None => self.note(&key, brick, Flaw::Disputed),
+                    Some(right) if matches(&state, &right) => {}
+                    Some(right) => {
+                        self.note(&key, brick, Flaw::Diverged);
+                        let (key, seen) = (key.clone(), state.version());
+                        corrections
+                            .entry(brick)
+                            .or_default()
+                            .push(Correction { key, seen, right });
+                    }
+                }
+            }
+        }
+        for (brick, corrections) in corrections.into_iter().filter(|_| self.mends) {
+            (local.net).tell(
+                brick,
+                &message(ScrubMessage::Correct(self.survey.group, corrections)),
+            );
+        }
+    }
+}

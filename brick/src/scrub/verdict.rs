@@ -1,0 +1,157 @@
+//! Whether the members' copies of a key truly differ, and then which is right.
+
+use super::messages::{Sighting, State};
+
+/// What two rounds of sightings say of a key.
+#[derive(Debug, PartialEq)]
+pub enum Finding {
+    Sound,
+    /// A further round must tell.
+    Unsettled,
+    /// With the state that all should have, if that can be told.
+    Diverged(Option<State>),
+}
+
+/// An unreadable value is a fault of its own, and counts as any value of its version.
+pub fn matches(one: &State, other: &State) -> bool {
+    match (*one, *other) {
+        (State::Absent { .. }, State::Absent { .. }) => true,
+        (
+            State::Present {
+                version,
+                expiry,
+                value,
+            },
+            State::Present {
+                version: its_version,
+                expiry: its_expiry,
+                value: its_value,
+            },
+        ) => {
+            (version, expiry) == (its_version, its_expiry)
+                && value.zip(its_value).is_none_or(|(a, b)| a == b)
+        }
+        _ => false,
+    }
+}
+
+pub fn all_match(states: &[State]) -> bool {
+    (states.iter()).all(|one| states.iter().all(|other| matches(one, other)))
+}
+
+/// Judges every member's sighting `now`, asked for in the same epoch once all those `before` had come.
+///
+/// A write that one member had committed before was held by all of them then. So by now each of the
+/// others still holds it or has committed it too, and either shows.
+pub fn judge(before: &[Sighting], now: &[Sighting]) -> Finding {
+    let states = Vec::from_iter(now.iter().map(|it| it.state));
+    let pairs = || before.iter().map(|it| it.state).zip(states.iter().copied());
+    // A write replaces every copy, wrong ones too.
+    let is_rewritten = pairs().any(|(then, now)| then.version().ok() != now.version().ok());
+    if is_rewritten || all_match(&states) {
+        Finding::Sound
+    } else if before.len() != now.len()
+        || pairs().any(|(then, now)| then != now)
+        || now.iter().any(|it| it.is_changing)
+    {
+        Finding::Unsettled
+    } else {
+        Finding::Diverged(right_state(&states))
+    }
+}
+
+/// The newest write wins even against a majority, since it may have been acknowledged. A key goes
+/// only on evidence of its removal. Among copies of one version, the commonest wins.
+fn right_state(states: &[State]) -> Option<State> {
+    let newest = states.iter().filter_map(|it| it.version().ok()).max()?;
+    let has_tombstone = (states.iter())
+        .any(|it| matches!(it, State::Absent { removed, .. } if *removed > Some(newest)));
+    // These may have dropped its tombstone. Any other member that lacks the key never saw that write.
+    let bounds = states.iter().filter_map(|it| it.version().err());
+    let bounds = bounds.filter(|&bound| bound >= newest);
+    if has_tombstone || 2 * bounds.clone().count() > states.len() {
+        let (bound, removed) = (bounds.max()?, None);
+        return Some(State::Absent { bound, removed });
+    }
+    let readable = states.iter().filter(
+        |it| matches!(it, State::Present { version, value: Some(_), .. } if *version == newest),
+    );
+    let votes = |state: &State| states.iter().filter(|&it| it == state).count();
+    let best = readable.clone().max_by_key(|it| votes(it))?;
+    let mut rivals = readable.filter(|&it| it != best);
+    rivals.all(|it| votes(it) < votes(best)).then_some(*best)
+}
+
+#[cfg(test)]
+mod tests {
+    use dds_maps::{Version, WallMillis};
+
+    use super::*;
+
+    fn copy(version: u64, expiry: Option<u64>, value: Option<u64>) -> State {
+        let (version, expiry) = (Version(version), expiry.map(WallMillis::new));
+        State::Present {
+            version,
+            expiry,
+            value,
+        }
+    }
+
+    fn value(version: u64, hash: u64) -> State {
+        copy(version, None, Some(hash))
+    }
+
+    fn absent(bound: u64, removed: Option<u64>) -> State {
+        let (bound, removed) = (Version(bound), removed.map(Version));
+        State::Absent { bound, removed }
+    }
+
+    fn seen(states: &[State]) -> Vec<Sighting> {
+        let is_changing = false;
+        Vec::from_iter(states.iter().map(|&state| Sighting { state, is_changing }))
+    }
+
+    #[test]
+    fn a_write_in_flight_is_no_divergence() {
+        let split = seen(&[value(2, 7), absent(1, None)]);
+        assert_eq!(judge(&[], &split), Finding::Unsettled);
+        let mut held = split.clone();
+        held[1].is_changing = true;
+        assert_eq!(judge(&split, &held), Finding::Unsettled);
+        let moved_on = seen(&[value(3, 8), value(2, 7)]);
+        assert_eq!(judge(&split, &moved_on), Finding::Sound);
+        let put_and_removed = seen(&[value(2, 7), absent(3, Some(3))]);
+        assert_eq!(judge(&split, &put_and_removed), Finding::Unsettled);
+        assert_eq!(judge(&split, &split), Finding::Diverged(Some(value(2, 7))));
+    }
+
+    #[test]
+    fn the_right_copy_wins_or_none_does() {
+        let (old, new, unreadable) = (value(4, 1), value(5, 2), copy(5, None, None));
+        let cases: &[(&[State], Option<State>)] = &[
+            (&[old, old, new], Some(new)),
+            (&[absent(4, None), absent(4, Some(4)), new], Some(new)),
+            (&[new, new, absent(9, None)], Some(new)),
+            (&[new, absent(9, None)], Some(new)),
+            (
+                &[new, absent(9, None), absent(6, None)],
+                Some(absent(9, None)),
+            ),
+            (&[new, new, absent(6, Some(6))], Some(absent(6, None))),
+            (&[new, value(5, 3), new], Some(new)),
+            (&[copy(5, Some(1), Some(2)), new, new], Some(new)),
+            (&[unreadable, new, old], Some(new)),
+            (&[new, value(5, 3)], None),
+            (&[new, value(5, 3), old], None),
+            (&[unreadable, old, old], None),
+        ];
+        for (states, right) in cases {
+            let sightings = seen(states);
+            assert_eq!(
+                judge(&sightings, &sightings),
+                Finding::Diverged(*right),
+                "{states:?}"
+            );
+        }
+    }
+}

@@ -1,0 +1,302 @@
+//! Reads a brick's files from the device, a piece at a time, and checks every checksum.
+//!
+//! Whatever is damaged is rewritten, asked or not: a document from memory, and a segment by compaction,
+//! which saves its intact records one by one and leaves the lost values to the mender.
+
+use std::collections::BTreeSet;
+
+use dds_wire::check::DiskReport;
+
+use crate::disk::twin::{Imprint, Twin};
+use crate::disk::{DiskJob, DiskOp, Document, FileId, JobId, Owner};
+use crate::local::Local;
+use crate::store::{FIRST_OFFSET, LogPos, Record, SegmentHeader};
+
+const DOCUMENTS: [Document; 3] = [Document::Identity, Document::Maps, Document::Raft];
+/// No record is as long as this.
+const LARGEST_PIECE_BYTES: u32 = 48 << 20;
+/// Further damaged files are mended, but not named.
+const MAX_NAMED_FILES: usize = 256;
+
+/// The documents that [`Local`] does not have.
+pub struct Twins<'a> {
+    pub identity: &'a mut Twin,
+    pub raft: &'a mut Twin,
+}
+
+impl Twins<'_> {
+    fn get<'a>(&'a mut self, document: Document, local: &'a mut Local) -> &'a mut Twin {
+        match document {
+            Document::Identity => self.identity,
+            Document::Maps => local.maps.twin(),
+            Document::Raft => self.raft,
+        }
+    }
+}
+
+/// What all walks have found, so that each fault counts once.
+#[derive(Default)]
+pub struct Damage {
+    pub faults_found: u64,
+    /// The damaged segments that may still be in the log.
+    generations: BTreeSet<u32>,
+}
+
+enum Piece {
+    Document(Document, Imprint),
+    Log {
+        header: SegmentHeader,
+        file: FileId,
+        bytes: u32,
+        /// Nothing that must be intact lies behind it in its segment.
+        is_last: bool,
+    },
+}
+
+pub struct Walk {
+    documents: std::slice::Iter<'static, Document>,
+    /// Always at the start of a segment or of a record.
+    cursor: LogPos,
+    /// The end of the log when the walk began.
+    until: LogPos,
+    usual_bytes: u32,
+    /// More than usual while a record does not fit.
+    piece_bytes: u32,
+    reading: Option<(JobId, Piece)>,
+    read: Option<(DiskJob, bool)>,
+    checked_bytes: u64,
+    damage: Vec<(String, u64)>,
+}
+
+/// How far the intact records of a piece reach.
+enum Stop {
+    Sealed(u32),
+    At(u32),
+    BadHeader,
+}
+
+fn parse(header: &SegmentHeader, start: u32, bytes: &[u8]) -> Stop {
+    if start == 0 && !bytes.starts_with(&header.encode()) {
+        return Stop::BadHeader;
+    }
+    let mut offset = start.max(FIRST_OFFSET);
+    loop {
+        match header.parse(&bytes[(offset - start) as usize..], offset) {
+            Some((Record::Seal { .. }, length)) => return Stop::Sealed(offset + length),
+            Some((Record::End { .. }, _)) | None => return Stop::At(offset),
+            Some((_, length)) => offset += length,
+        }
+    }
+}
+
+impl Walk {
+    /// It waits for the log to be synced, so what was mended before it began is then on disk.
+    pub fn new(piece_bytes: usize, local: &mut Local) -> Self {
+        let usual_bytes = (piece_bytes.min(LARGEST_PIECE_BYTES as usize) as u32).max(FIRST_OFFSET);
+        Self {
+            documents: DOCUMENTS.iter(),
+            cursor: LogPos::default(),
+            until: local.store.log.sync_in_background(),
+            usual_bytes,
+            piece_bytes: usual_bytes,
+            reading: None,
+            read: None,
+            checked_bytes: 0,
+            damage: Vec::new(),
+        }
+    }
+
+    pub fn is_reading(&self) -> bool {
+        self.reading.is_some()
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.cursor >= self.until
+    }
+
+    pub fn checked_bytes(&self) -> u64 {
+        self.checked_bytes
+    }
+
+    pub fn awaits(&self, job: &DiskJob) -> bool {
+        self.reading.as_ref().is_some_and(|it| it.0 == job.id)
+    }
+
+    pub fn on_disk_done(&mut self, job: DiskJob, succeeded: bool) {
+        self.read = Some((job, succeeded));
+    }
+
+    /// Works on the next piece. Says whether that is over, which a read that failed is too.
+    pub fn step(&mut self, twins: &mut Twins<'_>, found: &mut Damage, local: &mut Local) -> bool {
+        if let Some((job, succeeded)) = self.read.take()
+            && let Some((_, piece)) = self.reading.take()
+        {
+            let mut read = job.ops.into_iter().map(DiskOp::into_bytes);
+            match piece {
+                _ if !succeeded => tracing::warn!("a file cannot be read for checking"),
+                Piece::Document(document, imprint) => {
+                    self.documents.next();
+                    let twin = twins.get(document, local);
+                    // If not, it has been written under the read, and is as good as new.
+                    if twin.imprint() == Some(imprint) {
+                        self.check_document((document, imprint), read, twin, found);
+                    }
+                }
+                Piece::Log {
+                    header,
+                    file,
+                    bytes,
+                    is_last,
+                } => {
+                    let read = read.next().unwrap_or_default();
+                    let is_last = is_last || read.len() < bytes as usize;
+                    // If not, compaction is done with it, and its file may have been reused.
+                    if local.store.log.segment(header.generation).is_some()
+                        && let Err(offset) = self.check_records(&header, &read, is_last)
+                    {
+                        self.condemn((header.generation, file, offset), found, local);
+                    }
+                }
+            }
+            return true;
+        }
+        if self.reading.is_none() {
+            self.reading = self
+                .read_document(twins, local)
+                .or_else(|| self.read_log(local));
+        }
+        self.is_finished()
+    }
+
+    fn read_document(
+        &mut self,
+        twins: &mut Twins<'_>,
+        local: &mut Local,
+    ) -> Option<(JobId, Piece)> {
+        loop {
+            let document = *self.documents.as_slice().first()?;
+            if let Some(imprint) = twins.get(document, local).imprint() {
+                let read = |copy| DiskOp::read(FileId::Twin(document, copy), 0, imprint.bytes);
+                let job = local.disk.submit(Owner::Walks, vec![read(0), read(1)]);
+                return Some((job, Piece::Document(document, imprint)));
+            }
+            self.documents.next();
+        }
+    }
+
+    fn check_document(
+        &mut self,
+        (document, imprint): (Document, Imprint),
+        copies: impl Iterator<Item = Vec<u8>>,
+        twin: &mut Twin,
+        found: &mut Damage,
+    ) {
+        for (copy, block) in (0..).zip(copies) {
+            self.checked_bytes += block.len() as u64;
+            if Imprint::of(&block) != imprint {
+                let file = FileId::Twin(document, copy);
+                tracing::error!(%file, "a file is damaged: writing it anew");
+                found.faults_found += u64::from(!twin.is_mending());
+                twin.mend(copy, block.len() < imprint.bytes);
+                self.damage.push((file.to_string(), 0));
+            }
+        }
+    }
+
+    fn read_log(&mut self, local: &mut Local) -> Option<(JobId, Piece)> {
+        let (log, generation) = (&local.store.log, self.cursor.generation());
+        let place = (log.segments()).partition_point(|it| it.header.generation < generation);
+        let segment = log.segments().get(place)?;
+        let (header, file) = (segment.header, segment.file?.id());
+        self.cursor = self.cursor.max(LogPos::new(header.generation, 0));
+        let end =
+            (self.until.min(log.synced())).min(LogPos::new(header.generation, segment.capacity));
+        if self.cursor >= end {
+            return None;
+        }
+        let left = end.offset() - self.cursor.offset();
+        let bytes = left.min(self.piece_bytes);
+        let is_last = bytes == left;
+        let read = DiskOp::read(file, self.cursor.offset().into(), bytes as usize);
+        let job = local.disk.submit(Owner::Walks, vec![read]);
+        Some((
+            job,
+            Piece::Log {
+                header,
+                file,
+                bytes,
+                is_last,
+            },
+        ))
+    }
+
+    /// Moves the cursor past the intact records of a piece. Gives the offset of any damage.
+    fn check_records(
+        &mut self,
+        header: &SegmentHeader,
+        read: &[u8],
+        is_last: bool,
+    ) -> Result<(), u32> {
+        let (start, generation) = (self.cursor.offset(), header.generation);
+        let grown = (4 * self.piece_bytes).min(LARGEST_PIECE_BYTES);
+        let tried = std::mem::replace(&mut self.piece_bytes, self.usual_bytes);
+        let (reached, next) = match parse(header, start, read) {
+            Stop::BadHeader => return Err(0),
+            Stop::Sealed(end) => (end, LogPos::new(generation + 1, 0)),
+            // The next piece begins there, and so tells a record that was cut off from a damaged one.
+            Stop::At(offset) if offset > start => (offset, LogPos::new(generation, offset)),
+            Stop::At(offset) if is_last || tried == grown => return Err(offset),
+            Stop::At(_) => {
+                self.piece_bytes = grown;
+                return Ok(());
+            }
+        };
+        self.checked_bytes += u64::from(reached - start);
+        self.cursor = next;
+        Ok(())
+    }
+
+    fn condemn(
+        &mut self,
+        (generation, file, offset): (u32, FileId, u32),
+        found: &mut Damage,
+        local: &mut Local,
+    ) {
+        let oldest = local.store.log.segments()[0].header.generation;
+        found.generations.retain(|&it| it >= oldest);
+        if found.generations.insert(generation) {
+            tracing::error!(%file, offset, "the log is damaged: compacting that segment away");
+            found.faults_found += 1;
+        }
+        local.store.compactor.hurry_past(generation);
+        if self.damage.len() < MAX_NAMED_FILES {
+            self.damage.push((file.to_string(), offset.into()));
+        }
+        self.cursor = LogPos::new(generation + 1, 0);
+    }
+
+    pub fn report(&self, twins: &mut Twins<'_>, local: &mut Local) -> DiskReport {
+        let documents = DOCUMENTS
+            .iter()
+            .filter(|&&it| twins.get(it, local).is_mending())
+            .count();
+        let store = &local.store;
+        let segments = store.compactor.urgent_segments(&store.log);
+        let oldest = LogPos::new(store.log.segments()[0].header.generation, 0);
+        let distance = |to: LogPos| {
+            u64::from(to.generation()) * u64::from(store.log.segment_bytes())
+                + u64::from(to.offset())
+        };
+        DiskReport {
+            checked_bytes: self.checked_bytes,
+            left_bytes: match self.is_finished() {
+                true => 0,
+                false => distance(self.until)
+                    .saturating_sub(distance(self.cursor.max(oldest)))
+                    .max(1),
+            },
+            damage: self.damage.clone(),
+            unmended: (documents + segments + store.tables.lost().len()) as u64,
+        }
+    }
+}
