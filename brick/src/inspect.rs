@@ -13,6 +13,24 @@ impl Brick {
     pub fn inspect(&self) -> Inspection<'_> {
         Inspection(self)
     }
+
+    /// Makes a value, or a tombstone, the committed state of a key on this brick alone.
+    #[cfg(feature = "tamper")]
+    pub fn plant(
+        &mut self,
+        table: dds_maps::TableId,
+        key: &[u8],
+        version: Version,
+        value: Option<&[u8]>,
+    ) {
+        use crate::store::{Content, Item};
+        let content = value.map_or(Content::Removed, Content::Value);
+        let item = Item {
+            content,
+            ..Item::removed(key, version)
+        };
+        self.local.store.install(table, item);
+    }
 }
 
 impl<'a> Inspection<'a> {
@@ -60,6 +78,11 @@ impl<'a> Inspection<'a> {
     /// How many keys it has, in all tables.
     pub fn key_count(&self) -> u64 {
         self.0.local.store.tables.census().keys
+    }
+
+    /// How much damage its checks have found, and how many keys whose replicas differ.
+    pub fn faults_found(&self) -> (u64, u64) {
+        self.0.stages.scrub.faults_found()
     }
 
     /// How many writes it holds or keeps waiting.

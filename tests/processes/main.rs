@@ -14,3 +14,4 @@ mod scans;
 mod storage;
 mod transactions;
 mod up;
+mod verify;

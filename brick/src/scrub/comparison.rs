@@ -246,7 +246,7 @@ impl Examination {
     fn find_suspects(&mut self, inventories: Vec<Inventory>) {
         let absent = State::Absent {
             bound: Version(0),
-            removed: None,
+            is_removal: false,
         };
         for ((position, key), sightings) in self.by_key(inventories) {
             if self.suspects.len() == MAX_NAMED_KEYS {

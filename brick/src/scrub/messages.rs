@@ -66,8 +66,8 @@ pub enum State {
     Absent {
         /// The member has seen no later write of the key.
         bound: Version,
-        /// The version of the key's own tombstone, while the member has that.
-        removed: Option<Version>,
+        /// The bound is the version of a remove of this key, and no floor that others have raised.
+        is_removal: bool,
     },
 }
 

@@ -242,6 +242,15 @@ impl Scrub {
         }
     }
 
+    /// The damage found here, and the keys that were corrected here or are known to differ.
+    pub fn faults_found(&self) -> (u64, u64) {
+        let damage = self.damage.faults_found + self.surveyor.damaged_values;
+        (
+            damage,
+            self.surveyor.corrected_keys + self.differing.len() as u64,
+        )
+    }
+
     /// Forgets the differing keys that have been written since, or are another member's to compare.
     pub fn tally(&mut self, local: &Local) -> ScrubTally {
         self.differing.retain(|&(table, position), (key, version)| {
@@ -255,7 +264,7 @@ impl Scrub {
                 && own_version(table, key, position, local) == *version
         });
         ScrubTally {
-            faults_found: self.damage.faults_found + self.surveyor.faults_found,
+            faults_found: self.faults_found().0 + self.surveyor.corrected_keys,
             differing_keys: self.differing.len() as u64,
         }
     }

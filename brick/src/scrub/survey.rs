@@ -34,7 +34,8 @@ pub struct Surveyor {
     /// Twice what the asking member goes by, so that a few new keys do not cut a survey short.
     limits: Limits,
     pending: usize,
-    pub faults_found: u64,
+    pub damaged_values: u64,
+    pub corrected_keys: u64,
 }
 
 /// Cuts `keys`, which ascend, to the limits. Gives how far they then reach.
@@ -86,7 +87,8 @@ impl Surveyor {
                 bytes: 2 * limits.bytes,
             },
             pending: 0,
-            faults_found: 0,
+            damaged_values: 0,
+            corrected_keys: 0,
         }
     }
 
@@ -145,9 +147,10 @@ impl Surveyor {
                     match place {
                         Ok(place) => records.push(Wanted::new(key, hash, place)),
                         Err(bound) => {
-                            let removed = tables.last_write(id.table, &key, hash);
+                            let is_removal =
+                                tables.get(id.table).is_some_and(|it| bound > it.floor);
                             let (state, is_changing) =
-                                (State::Absent { bound, removed }, is_changing(hash));
+                                (State::Absent { bound, is_removal }, is_changing(hash));
                             absent.push((key, Sighting { state, is_changing }));
                         }
                     }
@@ -216,7 +219,7 @@ impl Surveyor {
                 Content::Removed | Content::Lost => None,
             };
             if value.is_none() {
-                self.faults_found += u64::from(record.place.kind == Kind::Value);
+                self.damaged_values += u64::from(record.place.kind == Kind::Value);
                 inventory.damaged.push(record.key.clone());
             }
             let state = State::Present {
@@ -279,7 +282,7 @@ impl Surveyor {
                     ?key,
                     "this replica has diverged: taking over the right copy"
                 );
-                self.faults_found += 1;
+                self.corrected_keys += 1;
                 local.watchlist.note(group.id, key, hash.position(), 0);
             }
         }

@@ -65,13 +65,13 @@ pub fn judge(before: &[Sighting], now: &[Sighting]) -> Finding {
 fn right_state(states: &[State]) -> Option<State> {
     let newest = states.iter().filter_map(|it| it.version().ok()).max()?;
     let has_tombstone = (states.iter())
-        .any(|it| matches!(it, State::Absent { removed, .. } if *removed > Some(newest)));
+        .any(|it| matches!(it, State::Absent { bound, is_removal: true } if *bound > newest));
     // These may have dropped its tombstone. Any other member that lacks the key never saw that write.
     let bounds = states.iter().filter_map(|it| it.version().err());
     let bounds = bounds.filter(|&bound| bound >= newest);
     if has_tombstone || 2 * bounds.clone().count() > states.len() {
-        let (bound, removed) = (bounds.max()?, None);
-        return Some(State::Absent { bound, removed });
+        let (bound, is_removal) = (bounds.max()?, false);
+        return Some(State::Absent { bound, is_removal });
     }
     let readable = states.iter().filter(
         |it| matches!(it, State::Present { version, value: Some(_), .. } if *version == newest),
@@ -101,9 +101,18 @@ mod tests {
         copy(version, None, Some(hash))
     }
 
-    fn absent(bound: u64, removed: Option<u64>) -> State {
-        let (bound, removed) = (Version(bound), removed.map(Version));
-        State::Absent { bound, removed }
+    fn absent(bound: u64) -> State {
+        State::Absent {
+            bound: Version(bound),
+            is_removal: false,
+        }
+    }
+
+    fn removed(version: u64) -> State {
+        State::Absent {
+            bound: Version(version),
+            is_removal: true,
+        }
     }
 
     fn seen(states: &[State]) -> Vec<Sighting> {
@@ -113,14 +122,14 @@ mod tests {
 
     #[test]
     fn a_write_in_flight_is_no_divergence() {
-        let split = seen(&[value(2, 7), absent(1, None)]);
+        let split = seen(&[value(2, 7), absent(1)]);
         assert_eq!(judge(&[], &split), Finding::Unsettled);
         let mut held = split.clone();
         held[1].is_changing = true;
         assert_eq!(judge(&split, &held), Finding::Unsettled);
         let moved_on = seen(&[value(3, 8), value(2, 7)]);
         assert_eq!(judge(&split, &moved_on), Finding::Sound);
-        let put_and_removed = seen(&[value(2, 7), absent(3, Some(3))]);
+        let put_and_removed = seen(&[value(2, 7), removed(3)]);
         assert_eq!(judge(&split, &put_and_removed), Finding::Unsettled);
         assert_eq!(judge(&split, &split), Finding::Diverged(Some(value(2, 7))));
     }
@@ -130,14 +139,11 @@ mod tests {
         let (old, new, unreadable) = (value(4, 1), value(5, 2), copy(5, None, None));
         let cases: &[(&[State], Option<State>)] = &[
             (&[old, old, new], Some(new)),
-            (&[absent(4, None), absent(4, Some(4)), new], Some(new)),
-            (&[new, new, absent(9, None)], Some(new)),
-            (&[new, absent(9, None)], Some(new)),
-            (
-                &[new, absent(9, None), absent(6, None)],
-                Some(absent(9, None)),
-            ),
-            (&[new, new, absent(6, Some(6))], Some(absent(6, None))),
+            (&[absent(4), removed(4), new], Some(new)),
+            (&[new, new, absent(9)], Some(new)),
+            (&[new, absent(9)], Some(new)),
+            (&[new, absent(9), absent(6)], Some(absent(9))),
+            (&[new, new, removed(6)], Some(absent(6))),
             (&[new, value(5, 3), new], Some(new)),
             (&[copy(5, Some(1), Some(2)), new, new], Some(new)),
             (&[unreadable, new, old], Some(new)),

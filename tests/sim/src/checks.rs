@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::failure::{catch, violated};
 use crate::ops::{Op, Scan, Slot};
 use crate::world::{SECOND, World};
-use crate::{Mark, bank, expiry};
+use crate::{Mark, bank, expiry, verifying};
 
 /// Outcomes are awaited to drain only where eras are this short.
 const SHORT_ERA: Duration = Duration::from_secs(1);
@@ -81,6 +81,7 @@ fn recovers(world: &mut World, keys: u64) {
     ));
     all_succeed(world, client, puts);
     replicas_agree(world);
+    verifying::all_tables_are_sound(world, client);
 
     if world.setup.config.tuning.era <= SHORT_ERA {
         world.wait_for("remembered outcomes to drain", |world| {

@@ -10,6 +10,7 @@
 //! | `nemesis`, `budget` | Which fault comes when, and which must be held back |
 //! | `operator` | Bricks that are added, and orders that are given, among the faults |
 //! | `observer`, `checks`, `failure` | What was reached, what must hold, and how a run fails |
+//! | `verifying` | Verifications at random moments, which must raise no false alarm |
 //! | `scenarios` | Scripted stories |
 //! | `sabotage` | Breaks each rule, to show that the checks can fail |
 
@@ -28,6 +29,7 @@ mod plan;
 #[cfg(feature = "sabotage")]
 mod sabotage;
 mod scenarios;
+mod verifying;
 mod workload;
 mod world;
 

@@ -31,6 +31,7 @@ marks! {
     Removal Rejoin RebuildElsewhere Absolution WriteLeaseVoid
     Election VotersChanged BrickRetired BrickMoved
     ConditionNotMet UpdateRepeated StaleCopy Audited Swept
+    VerifiedUnderLoad VerifiedInPart VerifyFoundRot
     Transaction UnknownTransaction TransactionInDoubt
     HeldAtStart HeldInCompaction HeldInNewEpoch HeldInDestroy
     Split Merge FreezeVoid Move Drained HeirAsked

@@ -35,6 +35,7 @@ fn config(rng: &mut Rng) -> Config {
         segment_bytes: pick(rng, &[4 << 10, 4 << 10, 8 << 10, 32 << 10]),
         rebuild_after: millis(pick(rng, &[100, 500, 2000, 60_000])),
         split_bytes: pick(rng, &[2 << 10, 8 << 10, 1 << 30, 1 << 30]),
+        scrub_period: millis(pick(rng, &[0, 500, 3000, 86_400_000])),
         tuning: Tuning {
             listen_before_founding: millis(10),
             era: millis(pick(rng, &[60, 150, 10_000, 10_000, 10_000])),

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use ddslib::{Freshness, Reading, Request, Response, Table, TableOptions};
 
-use crate::bank;
 use crate::ops::{Effect, Life, Op, PREFIXES, Reply, Scan, Slot, Step, Test};
 use crate::plan::pick;
 use crate::world::{MS, Micros, TRUE_WALL, World};
+use crate::{bank, verifying};
 
 /// Requests other than gets, scans, and puts and removes without a condition.
 #[derive(Clone, Copy, Debug)]
@@ -76,6 +76,7 @@ impl Workload {
             let op = Chooser { world, mix }.op();
             world.submit(client, op);
         }
+        verifying::begin_at_times(world);
         // Bursts make requests overlap even when each takes far less than the pause.
         let pause = match world.agenda.one_in(3) {
             true => world.agenda.rng.u64(..=world.setup.net_latency),

@@ -11,6 +11,7 @@ mod lifetimes;
 mod orders;
 mod races;
 mod reads;
+mod scrubs;
 mod shapes;
 mod sides;
 mod stage;
@@ -136,6 +137,19 @@ scenarios! {
     isolation::atomic_reads_and_updates_finish_under_constant_writers(4),
     reads::a_cut_off_brick_gives_its_copy_only_to_those_who_allow_it(5),
     reads::a_scan_goes_on_across_failover(4),
+    scrubs::verify_finds_rot_in_a_live_value(5),
+    scrubs::verify_finds_rot_in_a_dead_record(3),
+    scrubs::verify_rewrites_a_lost_document(1),
+    scrubs::a_lone_rotten_value_is_saved_from_the_cache(1),
+    scrubs::a_diverged_replica_is_reported_and_mended_on_request(5),
+    scrubs::the_only_copy_of_a_write_outranks_a_majority(5),
+    scrubs::a_dispute_is_left_to_a_put(3),
+    scrubs::a_commit_on_its_way_is_no_divergence(5),
+    scrubs::verify_names_the_replica_that_it_cannot_reach(3),
+    scrubs::a_repair_is_interrupted_at_every_step(5),
+    scrubs::a_repair_goes_on_under_transactions(5),
+    scrubs::the_scrub_mends_unasked(5),
+    scrubs::the_scrub_spreads_its_reads_and_spares_an_empty_brick(1),
     lifetimes::a_lock_passes_on_when_it_expires(3),
     lifetimes::expired_records_are_swept_and_stay_gone(3),
     lifetimes::an_expiry_survives_restart_and_recovery(5),

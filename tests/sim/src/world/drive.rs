@@ -55,6 +55,10 @@ pub struct Drive {
     rot: Vec<(FileId, usize)>,
     /// How much has been written to the log.
     pub log_bytes: u64,
+    /// How much has been read, of any file.
+    pub read_bytes: u64,
+    /// A bit has been flipped at some time.
+    pub has_rotted: bool,
 }
 
 impl Drive {
@@ -101,6 +105,7 @@ impl Drive {
     fn flip(&mut self, id: FileId, offset: usize) {
         let file = self.files.get_mut(&id).expect("the file was just found");
         file.bytes[offset] ^= 0x10;
+        self.has_rotted = true;
         for earlier in file.dirty.get_mut(&(offset / SECTOR)).into_iter().flatten() {
             earlier[offset % SECTOR] ^= 0x10;
         }
@@ -153,6 +158,7 @@ impl Drive {
         for file in self.files.values_mut() {
             if file.bytes.windows(needle.len()).any(|it| it == needle) {
                 file.bytes[..2 * SECTOR].fill(0);
+                self.has_rotted = true;
             }
         }
     }
@@ -238,6 +244,7 @@ impl Drive {
                     let stored = file.bytes.get(offset as usize..).unwrap_or_default();
                     into.extend_from_slice(&stored[..bytes.min(stored.len())]);
                     into.resize(bytes, 0);
+                    self.read_bytes += bytes as u64;
                 }
             }
             DiskOp::Delete(file) => self.delete(file),

@@ -25,6 +25,7 @@ use self::net::Net;
 use crate::history::History;
 use crate::observer::Observer;
 use crate::ops::{Op, Reply};
+use crate::verifying::{self, Verifying};
 use crate::workload::Workload;
 
 /// The longest that a process takes to notice input. What arrives meanwhile is one batch.
@@ -71,6 +72,7 @@ pub struct World {
     pub history: History,
     pub observer: Observer,
     pub workload: Workload,
+    pub verifying: Verifying,
     /// By machine, and by client.
     processes: [Vec<Process>; 2],
     /// The requests that somebody waits for.
@@ -92,6 +94,7 @@ impl World {
             history: History::default(),
             observer: Observer::default(),
             workload: Workload::default(),
+            verifying: Verifying::default(),
             processes: Default::default(),
             replies: BTreeMap::new(),
             last_id: 0,
@@ -283,6 +286,7 @@ impl World {
         tracing::info_span!("brick", index, time).in_scope(|| brick.turn(now));
         self.net.flush(node, brick.links(), &mut self.agenda);
         self.observer.watch_brick(index, &brick.inspect(), time);
+        (self.verifying).watch_brick(&brick.inspect(), machine.drive.has_rotted);
         let (wake_at, exit) = (brick.wake_at(), brick.exit());
         machine.take_jobs(&mut self.agenda);
         if let Some(result) = exit {
@@ -305,6 +309,7 @@ impl World {
         while let Some(ended) = self.clients[index].next_reply(time, &mut self.history) {
             tracing::debug!("{time:>9} client {index}: {}", script::describe(&ended));
             self.observer.watch_reply(&ended, self.is_leaseless());
+            verifying::watch_reply(self, &ended.reply);
             match self.replies.get_mut(&ended.id) {
                 Some(awaited) => *awaited = Some(ended.reply),
                 None => self.workload.on_reply(&ended.op, ended.reply, time),

@@ -1,0 +1,92 @@
+//! Verifies tables at random moments, and fails the run on any alarm that nothing has caused.
+
+use dds_brick::Inspection;
+use ddslib::{FaultKind, Request, Response, Table, Verification, VerifyOptions};
+
+use crate::Mark;
+use crate::failure::violated;
+use crate::ops::{Op, Reply};
+use crate::world::World;
+
+/// A verification begins with one in this many requests, if none is under way.
+const RARITY: u32 = 12;
+
+#[derive(Default)]
+pub struct Verifying {
+    /// A client of its own, so that the others' requests do not wait.
+    client: Option<usize>,
+    /// On any disk, since a joiner copies a lost value as lost.
+    pub has_rotted: bool,
+    /// A story has made a replica diverge.
+    pub has_tampered: bool,
+}
+
+pub fn op(table: &Table, repairs: bool) -> Op {
+    Op::Admin(Request::verify(
+        table,
+        &VerifyOptions::new().repair(repairs),
+    ))
+}
+
+pub fn result_of(reply: Reply) -> Verification {
+    match reply {
+        Ok(Response::Verification(result)) => *result,
+        other => panic!("a verification gave {other:?}"),
+    }
+}
+
+pub fn begin_at_times(world: &mut World) {
+    if !world.agenda.one_in(RARITY) {
+        return;
+    }
+    let running = (world.verifying.client).filter(|&it| world.clients[it].logic.is_some());
+    let client = running.unwrap_or_else(|| world.add_client());
+    world.verifying.client = Some(client);
+    let rng = &mut world.agenda.rng;
+    if let Some(table) = rng.choice(&world.workload.tables)
+        && world.clients[client].in_flight() == 0
+    {
+        let op = op(table, rng.bool());
+        world.submit(client, op);
+    }
+}
+
+pub fn watch_reply(world: &mut World, reply: &Reply) {
+    let Ok(Response::Verification(result)) = reply else {
+        return;
+    };
+    for fault in &result.found {
+        let is_damage = matches!(
+            fault.kind,
+            FaultKind::DamagedFile { .. } | FaultKind::DamagedValue(_)
+        );
+        if !(world.verifying.has_tampered || (is_damage && world.verifying.has_rotted)) {
+            violated(format!("a verification has found {fault:?}"));
+        }
+    }
+    let (observer, is_loaded) = (&mut world.observer, world.workload.mix.is_some());
+    observer.mark(Mark::VerifiedUnderLoad, is_loaded && result.is_sound());
+    observer.mark(Mark::VerifiedInPart, !result.unchecked.is_empty());
+    observer.mark(Mark::VerifyFoundRot, !result.found.is_empty());
+}
+
+impl Verifying {
+    /// The scrub reports only here.
+    pub fn watch_brick(&mut self, brick: &Inspection<'_>, has_rotted: bool) {
+        self.has_rotted |= has_rotted;
+        let (damage, divergence) = brick.faults_found();
+        if !self.has_tampered && (divergence > 0 || (damage > 0 && !self.has_rotted)) {
+            violated(format!(
+                "a brick has found {damage} damaged and {divergence} diverged"
+            ));
+        }
+    }
+}
+
+/// Once all is healed, whatever rot is left must be repairable.
+pub fn all_tables_are_sound(world: &mut World, client: usize) {
+    for table in world.workload.tables.clone() {
+        let result = result_of(world.call(client, op(&table, true)));
+        assert!(result.is_sound(), "after healing: {result:?}");
+    }
+}
