@@ -75,6 +75,7 @@ impl Patrol {
         let tables = Vec::from_iter(local.maps.active().open_tables().map(|it| it.info.id));
         self.cursor = random
             .choice(tables)
+            .filter(|_| local.store.tables.census().keys > 0)
             .map(|table| (table, Position(random.u64(..))));
     }
 

@@ -11,7 +11,7 @@ use dds_brick::FileId;
 use dds_wire::{Hello, LinkEvent, Links, Role};
 use ddslib::{
     Change, Condition, Cursor, Freshness, Request, Response, ScanOptions, Table, TableOptions,
-    Write,
+    VerifyOptions, Write,
 };
 
 use crate::world::{CLIENT, MAGIC, Memory, World, frame};
@@ -144,6 +144,7 @@ fn converse(input: &[u8], bricks: usize, is_chosen: fn(usize, usize) -> bool) ->
         ]);
         world.run([Request::status(), Request::tables(), Request::open("t")]);
         world.run([Request::create(&format!("t{key}"), TableOptions::new())]);
+        world.run([Request::verify(&table, &VerifyOptions::new().repair(true))]);
     }
     world
 }

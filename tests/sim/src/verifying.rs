@@ -86,7 +86,14 @@ impl Verifying {
 /// Once all is healed, whatever rot is left must be repairable.
 pub fn all_tables_are_sound(world: &mut World, client: usize) {
     for table in world.workload.tables.clone() {
-        let result = result_of(world.call(client, op(&table, true)));
+        let mut result = result_of(world.call(client, op(&table, true)));
+        // A connection that is still stalled may cost a group a member even now.
+        for _ in 0..3 {
+            if !result.unchecked.is_empty() {
+                world.settle(client);
+                result = result_of(world.call(client, op(&table, true)));
+            }
+        }
         assert!(result.is_sound(), "after healing: {result:?}");
     }
 }

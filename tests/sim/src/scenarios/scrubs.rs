@@ -12,7 +12,7 @@ use crate::Mark;
 use crate::ops::{Value, key_of};
 use crate::verifying::{op, result_of};
 use crate::workload::{Extra, Mix, Workload};
-use crate::world::{MS, Node, SECOND};
+use crate::world::{MS, Node, SECOND, World};
 
 fn verify(it: &mut Stage<'_>, repairs: bool) -> Verification {
     let op = op(&it.table(), repairs);
@@ -233,45 +233,54 @@ pub fn verify_names_the_replica_that_it_cannot_reach(it: &mut Stage<'_>) {
     assert_eq!(result.keys, KEYS);
 }
 
-/// Kills each member, or the client, after ever more of a repair, until one runs to its end.
-pub fn a_repair_is_interrupted_at_every_step(it: &mut Stage<'_>) {
+/// Kills each member in turn, or the client, after ever more of a repair, until one runs to its end.
+fn interrupt_repairs(it: &mut Stage<'_>, spoil: fn(&mut Stage<'_>, usize)) {
     it.retune(|tuning| tuning.fetch_keys = 4);
     let members = it.group::<3>();
     let wrong = members[it.agenda.rng.usize(..3)];
-    for steps in 1.. {
-        diverge(it, wrong);
-        it.run(60 * MS);
+    let steps_so_far = |it: &World| {
+        members
+            .map(|at| it.process(Node::Brick(at)).steps)
+            .iter()
+            .sum::<u64>()
+    };
+    for round in 1.. {
+        spoil(it, wrong);
         let (client, op) = (it.add_client(), op(&it.table(), true));
-        let repair = it.begin(client, op);
-        let steps_so_far = |it: &crate::world::World| {
-            members
-                .map(|at| it.process(Node::Brick(at)).steps)
-                .iter()
-                .sum::<u64>()
-        };
-        let goal = steps_so_far(it) + 3 * steps;
-        it.run_until(SECOND, |it| {
+        let (repair, goal) = (it.begin(client, op), steps_so_far(it) + 2 * round);
+        it.wait_for("the next step", |it| {
             steps_so_far(it) >= goal || it.has_reply(repair)
         });
         if it.has_reply(repair) {
-            assert!(steps > 20 && result_of(it.finish(repair)).is_sound());
+            assert!(round > 20 && result_of(it.finish(repair)).is_sound());
             break;
         }
-        match members.get(steps as usize % 4) {
-            Some(&victim) => {
-                it.kill(victim);
-                it.start(victim);
-                let result = result_of(it.finish(repair));
-                assert!(result.is_sound(), "after {steps} steps: {result:?}");
-                it.crash_client(client, true);
-            }
-            None => {
-                it.crash_client(client, true);
-                assert!(verify(it, true).is_sound());
-            }
+        if let Some(&victim) = members.get(round as usize % 4) {
+            it.kill(victim);
+            it.start(victim);
+            let result = result_of(it.finish(repair));
+            assert_eq!(result.remaining, [], "in round {round}");
         }
+        it.crash_client(client, true);
+        it.recover();
+        assert!(verify(it, true).is_sound());
     }
     read_all_from(it, wrong, &members);
+}
+
+pub fn the_repair_of_a_replica_is_interrupted_at_every_step(it: &mut Stage<'_>) {
+    interrupt_repairs(it, |it, machine| {
+        diverge(it, machine);
+        it.run(60 * MS);
+    });
+}
+
+pub fn the_repair_of_rot_is_interrupted_at_every_step(it: &mut Stage<'_>) {
+    interrupt_repairs(it, |it, machine| {
+        it.put(1);
+        it.run(60 * MS);
+        rot_value(it, machine, 1);
+    });
 }
 
 pub fn a_repair_goes_on_under_transactions(it: &mut Stage<'_>) {
