@@ -8,7 +8,9 @@ use dds_maps::{BrickInfo, ClusterMap, Moment, Now};
 use dds_wire::admin::Usage;
 use dds_wire::{LinkEvent, Links, Peers};
 
+use crate::checkpoint::Checkpoints;
 use crate::commit::{InDoubt, Promises, Stillness, carry_forward};
+
 use crate::disk::twin::Edition;
 use crate::disk::{Disk, DiskError, DiskJob, Document, Files, Owner};
 use crate::dispatch::Stages;
@@ -108,6 +110,7 @@ impl Brick {
                 commit,
                 in_doubt: InDoubt::default(),
                 reads: Reads::new(tuning.page_bytes),
+                checkpoints: Checkpoints::new(tuning),
                 sweeper: Sweeper::new(random.fork()),
                 source: Source::new(tuning.page_bytes),
                 joins: Joins::new(tuning.fetch_keys, random.fork()),
@@ -170,7 +173,10 @@ impl Brick {
             return Moment(0);
         } else if !self.ending.is_serving() {
             return local.now + STARTING_INTERVAL;
-        } else if local.net.links.has_events() || stages.reads.has_work() {
+        } else if local.net.links.has_events()
+            || stages.reads.has_work()
+            || stages.checkpoints.has_work(&local.store)
+        {
             return Moment(0);
         }
         let pulse = self
@@ -234,6 +240,7 @@ impl Brick {
             Owner::Reads => stages.reads.on_disk_done(job, result.is_ok(), local),
             Owner::Copies => stages.source.on_disk_done(job, result.is_ok(), local),
             Owner::Surveys | Owner::Walks => stages.scrub.on_disk_done(job, result.is_ok(), local),
+            Owner::Cuts => stages.checkpoints.on_disk_done(job, result.is_ok(), local),
             Owner::Compactor => local.store.compactor.on_read(job, result, now),
             Owner::Twin(Document::Identity) => self.identity.twin.on_done(result, now)?,
             Owner::Twin(Document::Raft) => stages.authority.on_disk_done(result, now)?,
@@ -276,6 +283,7 @@ impl Brick {
             let (identity, raft) = (&mut self.identity.twin, stages.authority.twin());
             stages.scrub.flush(Twins { identity, raft }, local);
         }
+        stages.checkpoints.flush(&stages.commit, local);
         if stages.joins.take_news() | self.stillness.advance(&stages.commit, &mut local.store.log) {
             stages.pulse.hurry();
         }
@@ -360,6 +368,7 @@ impl Brick {
         let (local, stages) = (&mut self.local, &mut self.stages);
         local.replicas = Replicas::new(local.maps.active(), &self.me);
         stages.commit.follow_maps(local);
+        stages.checkpoints.follow_maps(local);
         stages.joins.follow_maps(&self.me, local);
         self.stillness.follow_maps(&local.replicas);
         local.gauges.follow_maps(&local.replicas, local.net.awake);

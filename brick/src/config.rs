@@ -56,6 +56,10 @@ pub struct Tuning {
     pub hot_rate: u32,
     /// Siblings merge once they have been small and cold this long.
     pub merge_after: Duration,
+    /// The memory in which cuts remember the keys that have changed since their checkpoints.
+    pub max_cut_bytes: usize,
+    /// A backup or restore that is silent this long loses its cuts or its draft.
+    pub abandon_after: Duration,
 }
 
 impl Default for Tuning {
@@ -72,6 +76,8 @@ impl Default for Tuning {
             fetch_keys: 1024,
             hot_rate: 20_000,
             merge_after: Duration::from_secs(60),
+            max_cut_bytes: 256 << 20,
+            abandon_after: Duration::from_secs(60),
         }
     }
 }

@@ -7,6 +7,7 @@ use dds_wire::{CloseReason, LinkId, Role, codec};
 
 use crate::Fatal;
 use crate::authority::Authority;
+use crate::checkpoint::Checkpoints;
 use crate::commit::{InDoubt, Participant, on_ask};
 use crate::expiry::Sweeper;
 use crate::local::Local;
@@ -24,6 +25,7 @@ pub struct Stages {
     pub commit: Participant,
     pub in_doubt: InDoubt,
     pub reads: Reads,
+    pub checkpoints: Checkpoints,
     pub sweeper: Sweeper,
     pub source: Source,
     pub joins: Joins,
@@ -128,6 +130,10 @@ impl Stages {
             }
             (Message::Check(tag, check), Sender::Client) => {
                 self.scrub.on_check((link, tag), check, local)
+            }
+
+            (Message::Cut(id, request), Sender::Client) => {
+                self.checkpoints.on_request(link, id, request, local)
             }
             (Message::Locate(table, from), Sender::Client) => local.locate(link, table, from),
             (Message::Admin(tag, request), Sender::Client) => {

@@ -10,6 +10,7 @@
 //! | `commit` | Locks, votes, outcomes, and settling writes in doubt |
 //! | `reads` | Gets and scans |
 //! | `expiry` | Removing the expired records that nobody touches |
+//! | `checkpoint` | Taking and serving the cuts that backups read |
 //! | `store` | The log, its index, the cache, compaction and replay |
 //! | `recovery` | Copying a partition to a joiner |
 //! | `gauges` | The size and load of partitions, by which they split and merge |
@@ -23,6 +24,7 @@
 
 mod authority;
 mod brick;
+mod checkpoint;
 mod commit;
 mod config;
 mod disk;

@@ -30,7 +30,7 @@ pub struct Local {
 }
 
 /// Up to `limit` groups of `table`, from the one at `from` on.
-fn some_routes(map: &ClusterMap, table: &TableMap, from: Position, limit: usize) -> Routes {
+pub fn some_routes(map: &ClusterMap, table: &TableMap, from: Position, limit: usize) -> Routes {
     let groups = table.groups.iter_from(from).take(limit);
     let groups: Vec<_> = groups.map(|(name, group)| (name, group.clone())).collect();
     let mut bricks: Vec<_> = groups

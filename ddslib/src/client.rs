@@ -27,7 +27,7 @@ impl Client {
         Ok(Self { worker })
     }
 
-    fn ask<T>(
+    pub(crate) fn ask<T>(
         &self,
         request: Request,
         extract: impl FnOnce(Response) -> T + Send + Sync + 'static,

@@ -8,11 +8,13 @@ use dds_maps::{
     Age, Key, MAX_BATCH_KEYS, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Position,
     TableSpec, Version, WallMillis,
 };
+use dds_wire::backup::DraftRequest;
 use dds_wire::change::Test;
 use dds_wire::message::Claim;
 use dds_wire::message::Stored;
 use smallvec::SmallVec;
 
+use crate::backup::line::Chore;
 use crate::table::TableRef;
 use crate::write::Effect;
 use crate::{
@@ -57,6 +59,7 @@ pub enum Job {
     Validate(Vec<(Target, Stamp)>, Option<Age>),
     Admin(Box<AdminKind>),
     Verify(TableRef, VerifyOptions),
+    Chore(Box<Chore>),
 }
 
 /// How a key is to be read.
@@ -131,6 +134,8 @@ pub struct Commit {
     pub above: Version,
     /// It stands for this many earlier writes too, which get the versions just below its own.
     pub merged: u64,
+    /// It puts a record into a draft, with this version.
+    pub restored: Option<Version>,
 }
 
 impl Commit {
@@ -141,6 +146,7 @@ impl Commit {
             age: None,
             above: Version(0),
             merged: 0,
+            restored: None,
         }
     }
 
@@ -160,6 +166,10 @@ pub enum AdminKind {
     /// With whether it has been checked.
     Order(crate::Order, bool),
     Missing,
+    /// With the name that the draft is to have.
+    Draft(String, DraftRequest),
+    /// With the length of its write lease, in milliseconds.
+    Checkpoint(TableRef, u32),
 }
 
 #[inline]
@@ -229,6 +239,13 @@ impl Job {
             }
             Self::Validate(keys, _) => checked_transaction(keys.iter().map(|it| (&it.0.1, 0))),
             Self::Admin(_) | Self::Verify(..) => Ok(0),
+
+            Self::Chore(chore) => match &**chore {
+                Chore::Load(commits) => {
+                    checked_batch(commits.iter().map(|it| written(&it.writes[0])))
+                }
+                Chore::ReadCut(..) | Chore::TellCuts(..) => Ok(0),
+            },
         }
     }
 
@@ -247,8 +264,10 @@ impl Job {
                 keys.iter().all(|it| accept(&it.0))
             }
             Self::Validate(keys, _) => keys.iter().all(|it| accept(&it.0.0)),
+            // Their handles come from this client.
+            Self::Chore(_) => true,
             Self::Admin(admin) => match &**admin {
-                AdminKind::Destroy(table) => accept(table),
+                AdminKind::Destroy(table) | AdminKind::Checkpoint(table, _) => accept(table),
                 AdminKind::Order(order, _) => order.table.as_ref().is_none_or(accept),
                 _ => true,
             },

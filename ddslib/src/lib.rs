@@ -27,6 +27,7 @@
 //! Failures of bricks reach the caller as delay, up to the [deadline](Config::deadline). After any
 //! [`Error`] but [`Error::OutcomeUnknown`], nothing was changed and nothing will be.
 
+pub mod backup;
 mod client;
 mod config;
 mod contender;

@@ -207,6 +207,8 @@ pub enum Response {
     Status(Box<Status>),
     /// The addresses of bricks.
     Bricks(Vec<String>),
+    #[doc(hidden)]
+    Backup(crate::backup::logic::Answer),
 }
 
 /// Makes the function that takes the payload out of the one variant that answers a request.

@@ -290,7 +290,12 @@ impl View<'_> {
     }
 
     fn tables(&self, problems: &mut Vec<String>) -> Vec<TableStatus> {
-        let mut tables: Vec<_> = self.map.open_tables().collect();
+        let mut tables: Vec<_> = self.map.named_tables().collect();
+        let drafts = self.map.open_tables().filter(|table| table.info.is_draft);
+        problems.extend(drafts.map(|draft| {
+            let name = &draft.info.name;
+            format!("Table {name:?} is being restored. It appears once it is complete, and is dropped if the restore has stopped.")
+        }));
         tables.sort_by_key(|table| &table.info.name);
         let tables = tables.into_iter().map(|table| {
             let mut troubles = BTreeMap::<String, usize>::new();

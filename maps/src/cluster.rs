@@ -170,9 +170,14 @@ impl ClusterMap {
         self.table(id).filter(|table| !table.info.is_closed)
     }
 
+    /// The tables that can be found by name: neither destroyed nor drafts.
+    pub fn named_tables(&self) -> impl Iterator<Item = &TableMap> {
+        self.open_tables().filter(|table| !table.info.is_draft)
+    }
+
     /// The table that bears `name` now.
     pub fn table_named(&self, name: &str) -> Option<&TableMap> {
-        self.open_tables().find(|table| table.info.name == name)
+        self.named_tables().find(|table| table.info.name == name)
     }
 
     /// Whether table `id` is gone for good, as against not yet heard of.

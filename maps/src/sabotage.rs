@@ -29,6 +29,7 @@ pub enum Rule {
     ValidateAtomicRead,
     SplitWhenStill,
     HeirsAnswer,
+    ReleaseTogether,
 }
 
 #[cfg(feature = "sabotage")]

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Epoch, TableId};
+use crate::{Epoch, TableId, Version};
 
 /// The most replicas that a table can have.
 pub const MAX_REPLICAS: u8 = 7;
@@ -67,6 +67,12 @@ pub struct TableInfo {
     /// It is destroyed. Its groups remain to answer asks, for as long as another table's member
     /// holds a transaction that they have voted on.
     pub is_closed: bool,
+    /// A restore is filling it, and its name does not lead to it yet.
+    pub is_draft: bool,
+    /// If it was restored, the highest version that the old table had. New keys get higher ones.
+    pub floor: Version,
+    /// The epoch of its latest checkpoint. A member of a group in that epoch takes a cut.
+    pub checkpoint: Epoch,
 }
 
 /// A request for a table. `None` asks for the default.
@@ -159,6 +165,9 @@ impl TableSpec {
                 is_fixed: self.is_fixed,
             },
             is_closed: false,
+            is_draft: false,
+            floor: Version(0),
+            checkpoint: Epoch(0),
         };
         Ok((table, partitions))
     }

@@ -6,6 +6,7 @@ use dds_maps::{
 use serde::{Deserialize, Serialize};
 
 use crate::Contact;
+use crate::backup::{DraftRequest, Hindrance};
 use crate::message::Routes;
 
 /// Each of these may be repeated safely. New variants go last.
@@ -26,6 +27,11 @@ pub enum AdminRequest {
     Check(Order),
     /// A checked order. Answered by [`AdminReply::Done`] once it is, and to be repeated until then.
     Order(Order),
+    /// A step of a restore.
+    Draft(DraftRequest),
+    /// Stops a table's writes until every member has taken a cut, or for so many milliseconds.
+    /// Answered by [`AdminReply::Table`] with all its groups, or by [`AdminReply::NoCheckpoint`].
+    Checkpoint(TableId, u32),
 }
 
 /// An operator's change to the cluster. Bricks are named by address. New variants go last.
@@ -68,6 +74,8 @@ pub enum AdminReply {
     Underway(Option<String>),
     Done,
     Missing(Vec<String>),
+    /// The checkpoint was void, or could not begin.
+    NoCheckpoint(Hindrance),
 }
 
 /// Why an order is not carried out.

@@ -29,6 +29,12 @@ pub enum Action<'a> {
     Remove,
     /// Leaves the key alone, unless its record has expired: that is removed.
     Keep,
+    /// A put into a draft, whose version may lie below the table's floor.
+    Restore {
+        #[serde(with = "serde_bytes")]
+        value: &'a [u8],
+        expiry: Option<WallMillis>,
+    },
 }
 
 impl Op<'_> {
@@ -36,7 +42,7 @@ impl Op<'_> {
     #[inline]
     pub fn value_bytes(&self) -> usize {
         match self.action {
-            Action::Put { value, .. } => value.len(),
+            Action::Put { value, .. } | Action::Restore { value, .. } => value.len(),
             Action::Remove | Action::Keep => 0,
         }
     }

@@ -8,6 +8,7 @@
 //! This crate is internal to Ninja DDS. Programs use `ddslib`.
 
 pub mod admin;
+pub mod backup;
 pub mod change;
 pub mod check;
 pub mod codec;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Contact;
 use crate::admin::{AdminReply, AdminRequest};
+use crate::backup::{CutId, CutPage, CutRequest};
 use crate::change::{Absence, Ops, Span, Timing};
 use crate::check::{Check, Checked};
 
@@ -59,6 +60,10 @@ pub enum Message<'a> {
     Check(Tag, Check),
     /// The answer to a check.
     Checked(Tag, Box<Checked>),
+    /// About what a checkpoint has left on a brick.
+    Cut(CutId, CutRequest),
+    /// The answer to a read of a cut.
+    CutPage(#[serde(borrow)] CutPage<'a>),
 }
 
 /// Chosen by the sender of a request and repeated in the reply.
@@ -305,6 +310,8 @@ pub enum Decline {
     /// The member's floor, which is above that of an [`Absence`]. It holds no write at or below it.
     #[error("a replica cannot tell whether an absent key has changed")]
     Floor(Version),
+    #[error("the replicas no longer have the checkpoint")]
+    NoCut,
 }
 
 #[cfg(test)]

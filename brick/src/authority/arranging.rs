@@ -16,12 +16,15 @@ const WISH_LASTS: Duration = Duration::from_secs(10);
 const PASS_INTERVAL: Duration = Duration::from_millis(100);
 /// Even at rest, since a disk may have got room.
 const RESTING_INTERVAL: Duration = Duration::from_secs(2);
+/// Nothing new begins this long after a checkpoint has found its table on the move.
+const MAKES_WAY_FOR: Duration = Duration::from_secs(1);
 
 pub struct Arranger {
     reshaping: Reshaping,
     sizing: Sizing,
     thresholds: Thresholds,
     next_pass: Moment,
+    makes_way_until: Moment,
     /// The last pass found nothing to do, and nothing has changed since.
     is_at_rest: bool,
 }
@@ -55,6 +58,7 @@ impl Arranger {
             sizing: Sizing::default(),
             thresholds,
             next_pass: Moment(0),
+            makes_way_until: Moment(0),
             is_at_rest: false,
         }
     }
@@ -66,6 +70,11 @@ impl Arranger {
     /// The maps or the judgement of a brick have changed.
     pub fn stir(&mut self) {
         (self.is_at_rest, self.next_pass) = (false, Moment(0));
+    }
+
+    /// Lets the moves under way end with none to follow, or a long rebalancing would keep backups out.
+    pub fn make_way(&mut self, now: Moment) {
+        self.makes_way_until = now + MAKES_WAY_FOR;
     }
 
     /// See [`Reshaping::wish`].
@@ -89,7 +98,7 @@ impl Arranger {
 
     /// The next steps, if any are due.
     pub fn plan(&mut self, view: &View<'_>) -> Option<MapUpdate> {
-        if view.awake < self.next_pass {
+        if view.awake < self.next_pass.max(self.makes_way_until) {
             return None;
         }
         self.sizing.follow_maps(view);

@@ -89,8 +89,9 @@ impl Leader {
             registry: Registry::default(),
             joining: Joining::default(),
             arranger: Arranger::new(periods.thresholds),
-            errands: TableErrands::default(),
+
             has_thawed: false,
+            errands: TableErrands::new(periods.abandon_after),
             confirming: None,
             unanswered: BTreeMap::new(),
             wants_confirmation: false,
@@ -306,10 +307,12 @@ impl Leader {
     /// The next change of the maps, if any is due. Writers that wait go first, then repairs, then errands.
     fn plan(&mut self, map: &ClusterMap, local: &Local) -> Option<MapUpdate> {
         let mut update = map.next_update();
-        match std::mem::replace(&mut self.has_thawed, true) {
-            true => self.arranger.finish(&view!(self, map, local), &mut update),
-            false => thaw_all(&view!(self, map, local), &mut update),
+        let view = view!(self, map, local);
+        if !std::mem::replace(&mut self.has_thawed, true) {
+            thaw_all(&view, &mut update);
         }
+        self.arranger.finish(&view, &mut update);
+        self.errands.checkpoints.finish(&view, &mut update);
         if !update.groups.is_empty() {
             return Some(update);
         }

@@ -14,8 +14,10 @@
 //! | `salvage`, `refounding` | The two disasters |
 
 mod arranging;
+mod checkpoints;
 mod consensus;
 mod detector;
+mod drafts;
 mod encoding;
 mod freezes;
 mod healing;
@@ -67,6 +69,7 @@ struct Periods {
     rebuild_after: Duration,
     era: Duration,
     thresholds: Thresholds,
+    abandon_after: Duration,
 }
 
 pub struct Authority {
@@ -100,6 +103,7 @@ impl Authority {
                     hot_rate: config.tuning.hot_rate,
                     merge_after: config.tuning.merge_after,
                 },
+                abandon_after: config.tuning.abandon_after,
             },
             is_muted: true,
         })
@@ -260,7 +264,7 @@ impl Authority {
                 _ => AdminReply::Elsewhere(None),
             },
             (AdminRequest::Tables, _) if is_current => {
-                AdminReply::Tables(map.open_tables().map(|table| table.info.clone()).collect())
+                AdminReply::Tables(map.named_tables().map(|table| table.info.clone()).collect())
             }
             (AdminRequest::Tables, _) => AdminReply::Elsewhere(None),
             (AdminRequest::Report, Some(it)) => {

@@ -6,6 +6,7 @@
 //! The caller is answered only when no brick can still serve a lookup or a read on the maps from before.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use dds_maps::placement::Loads;
 use dds_maps::sabotage::{Rule, broken};
@@ -14,12 +15,16 @@ use dds_maps::{
     TableInfo, TableSpec,
 };
 use dds_wire::admin::{AdminReply, AdminRequest};
+use dds_wire::backup::Hindrance;
 use dds_wire::message::{Message, Tag};
 use dds_wire::{LinkId, Links};
 
 use super::arranging::Arranger;
+use super::checkpoints::Checkpoints;
+use super::drafts::Drafts;
 use super::orders;
 use super::view::View;
+
 use crate::local::routes;
 
 const MAX_ERRANDS: usize = 256;
@@ -38,12 +43,13 @@ impl Caller {
     }
 }
 
-#[derive(Default)]
 pub struct TableErrands {
     /// Each with the confirmation of our leadership that it waits for.
     queued: VecDeque<(u64, Caller, AdminRequest)>,
     /// Each with the epoch that must have reached every brick.
     decided: VecDeque<(Epoch, Caller, Decision)>,
+    drafts: Drafts,
+    pub checkpoints: Checkpoints,
 }
 
 enum Decision {
@@ -51,7 +57,7 @@ enum Decision {
     Reply(Box<AdminReply>),
 }
 
-fn create(spec: &TableSpec, view: &View<'_>) -> Result<MapUpdate, InvalidTable> {
+pub(super) fn create(spec: &TableSpec, view: &View<'_>) -> Result<MapUpdate, InvalidTable> {
     let mut update = view.map.next_update();
     let bricks: Vec<_> = view.lasting_bricks().collect();
     let (info, partitions) = spec.resolve(update.epoch, bricks.len() as u32)?;
@@ -90,7 +96,7 @@ fn create(spec: &TableSpec, view: &View<'_>) -> Result<MapUpdate, InvalidTable> 
     Ok(update)
 }
 
-fn close(table: &TableInfo, view: &View<'_>) -> MapUpdate {
+pub(super) fn close(table: &TableInfo, view: &View<'_>) -> MapUpdate {
     if broken(Rule::OutliveDestroy) {
         return view.map.removal(&[], &[table.id]);
     }
@@ -118,6 +124,15 @@ pub fn remove_closed(view: &View<'_>) -> Option<MapUpdate> {
 }
 
 impl TableErrands {
+    pub fn new(abandon_after: Duration) -> Self {
+        Self {
+            queued: VecDeque::new(),
+            decided: VecDeque::new(),
+            drafts: Drafts::new(abandon_after),
+            checkpoints: Checkpoints::default(),
+        }
+    }
+
     pub fn push(
         &mut self,
         confirmation: u64,
@@ -132,7 +147,7 @@ impl TableErrands {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.queued.is_empty() && self.decided.is_empty()
+        self.queued.is_empty() && self.decided.is_empty() && self.checkpoints.is_idle()
     }
 
     /// Decides confirmed requests, up to the first that needs an update, and gives that.
@@ -162,6 +177,28 @@ impl TableErrands {
                     let (answer, update) = orders::carry_out(order, arranger, view);
                     (reply(answer), update)
                 }
+                AdminRequest::Draft(request) => match self.drafts.decide(&request, view) {
+                    Ok((id, update)) => (Decision::Created(id), update),
+                    Err(refusal) => (Decision::Reply(refusal), None),
+                },
+                AdminRequest::Checkpoint(id, millis) => {
+                    let lease = Duration::from_millis(millis.into());
+                    match self.checkpoints.begin(caller, (id, lease), view) {
+                        Ok(update) => return Some(update),
+                        Err(hindrance) => {
+                            if hindrance == Some(Hindrance::Unsteady) {
+                                arranger.make_way(view.awake);
+                            }
+                            (
+                                reply(
+                                    hindrance
+                                        .map_or(AdminReply::Destroyed, AdminReply::NoCheckpoint),
+                                ),
+                                None,
+                            )
+                        }
+                    }
+                }
                 _ => continue,
             };
             let epoch = update
@@ -172,10 +209,11 @@ impl TableErrands {
                 return update;
             }
         }
-        None
+        self.drafts.close_abandoned(view)
     }
 
     pub fn answer_due(&mut self, view: &View<'_>, links: &mut Links) {
+        self.checkpoints.answer_due(view, links);
         let has_spread = |epoch: Epoch| {
             epoch <= view.map.epoch && view.map.bricks().all(|brick| view.is_past(brick.id, epoch))
         };
@@ -193,6 +231,7 @@ impl TableErrands {
 
     /// The leadership is over.
     pub fn abandon(self, links: &mut Links) {
+        self.checkpoints.abandon(links);
         for (_, caller, _) in self.queued {
             caller.answer(AdminReply::Elsewhere(None), links);
         }

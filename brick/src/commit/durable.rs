@@ -224,7 +224,8 @@ fn restore(
         | Record::Batch { .. }
         | Record::Seal { .. }
         | Record::Staged { .. }
-        | Record::Checked { .. } => {}
+        | Record::Checked { .. }
+        | Record::Kept { .. } => {}
     }
 }
 

@@ -5,8 +5,8 @@
 
 use dds_maps::sabotage::{Rule, broken};
 use dds_maps::{
-    ClusterMap, KeyHash, MAX_BATCH_KEYS, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES,
-    Version, WallMillis,
+    ClusterMap, Durability, KeyHash, MAX_BATCH_KEYS, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES,
+    MAX_VALUE_BYTES, Version, WallMillis,
 };
 use dds_wire::change::{Absence, Action, Op, Span, Test, TimeSource, Timing};
 use dds_wire::message::{Decline, Prepare};
@@ -82,7 +82,7 @@ impl<'p, 'a> Proposal<'p, 'a> {
     #[inline]
     pub fn read(prepare: &'p Prepare<'a>, local: &Local) -> Result<Self, Decline> {
         let (map, group) = (local.maps.active(), prepare.group.id);
-        let replica = local.replicas.admit_prepare(prepare.group, map)?;
+        let mut replica = local.replicas.admit_prepare(prepare.group, map)?;
         let (mut ops, mut bytes, mut largest, mut has_puts) = (SmallVec::new(), 0, 0, false);
         for op in prepare.ops.iter() {
             let op = op.map_err(|_| Decline::Invalid)?;
@@ -99,7 +99,13 @@ impl<'p, 'a> Proposal<'p, 'a> {
             {
                 return Err(Decline::Invalid);
             }
-            has_puts |= matches!(op.action, Action::Put { .. });
+            if let Action::Restore { .. } = op.action {
+                let draft = map.table(group.table).filter(|it| it.info.is_draft);
+                draft.ok_or(Decline::Invalid)?;
+                // A power cut must not leave holes in a table that has been published.
+                replica.durability = Durability::Sync;
+            }
+            has_puts |= matches!(op.action, Action::Put { .. } | Action::Restore { .. });
             ops.push((op, hash));
         }
         if prepare.version > Version::ceiling(local.wall_micros) {
@@ -159,7 +165,7 @@ impl<'p, 'a> Proposal<'p, 'a> {
         for (number, &(Op { key, test, action }, hash)) in self.ops.iter().enumerate() {
             let removal = Item::removed(key, *version);
             let mut change = match action {
-                Action::Put { value, expiry } => Some(Item {
+                Action::Put { value, expiry } | Action::Restore { value, expiry } => Some(Item {
                     expiry,
                     content: Content::Value(value),
                     ..removal
@@ -188,7 +194,8 @@ impl<'p, 'a> Proposal<'p, 'a> {
                     && !is_expired;
                 change = change.or(is_expired.then_some(removal));
                 let (Ok(current) | Err(current)) = state;
-                newest = newest.max(change.map(|_| current));
+                let is_restored = matches!(action, Action::Restore { .. }) && state.is_err();
+                newest = newest.max(change.filter(|_| !is_restored).map(|_| current));
             }
             plan.intents.push(Intent {
                 key,

@@ -121,6 +121,8 @@ pub(crate) enum Owner {
     Reads,
     /// The reader that serves other bricks.
     Copies,
+    /// The reader that serves backups.
+    Cuts,
     Compactor,
     /// The reader whose values are compared with other replicas'.
     Surveys,

@@ -19,7 +19,7 @@ use crate::replicas::Replica;
 use crate::store::{Content, Gathered, Place, Reader};
 
 /// A link with this much unsent gets a refusal in place of a value that it has waited for.
-const MAX_BACKLOG_BYTES: usize = 32 << 20;
+pub const MAX_BACKLOG_BYTES: usize = 32 << 20;
 
 /// A read that waits for the disk.
 struct Reply {
@@ -52,7 +52,7 @@ fn admit(group: GroupRef, local: &Local) -> Result<(Replica, Basis), Decline> {
 }
 
 #[inline]
-fn stored<'a>(place: &Place, value: &'a [u8], now: WallMillis) -> Stored<'a> {
+pub fn stored<'a>(place: &Place, value: &'a [u8], now: WallMillis) -> Stored<'a> {
     Stored {
         version: place.version,
         expiry: place.expiry,

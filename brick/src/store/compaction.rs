@@ -10,6 +10,7 @@ use std::time::Duration;
 use dds_maps::{Key, Moment, TableId, Version};
 
 use super::cache::Cache;
+use super::cuts::Cut;
 use super::log::Log;
 use super::place::{Kind, Place};
 use super::record::{Content, FIRST_OFFSET, Item, LogPos, Record, SegmentHeader};
@@ -276,6 +277,10 @@ impl Mover<'_> {
             return;
         };
         let hash = table.index.hash(item.key);
+        if !table.cuts.is_empty() {
+            let keep = || Place::new(self.log.append(&Record::Kept { table: id, item }), &item);
+            table.cuts.relocate((hash.position(), item.key), at, keep);
+        }
         if table
             .index
             .get(item.key, hash)
@@ -306,6 +311,9 @@ impl Mover<'_> {
     /// After damage the records cannot be walked, but the index knows where the live ones are.
     fn salvage(&mut self, segment: &OldSegment) {
         let generation = segment.generation();
+        // The other replicas have sound cuts.
+        let cuts = self.tables.iter_mut().flat_map(|it| it.1.cuts.iter_mut());
+        cuts.for_each(Cut::end);
         let entries = self.tables.iter().flat_map(|(id, table)| {
             let left = table
                 .index

@@ -6,6 +6,7 @@
 mod bucket;
 mod cache;
 mod compaction;
+mod cuts;
 mod index;
 mod log;
 mod place;
@@ -23,6 +24,7 @@ pub use self::bucket::Entry;
 use self::cache::Cache;
 use self::compaction::Compactor;
 pub use self::compaction::OldSegment;
+pub use self::cuts::Cut;
 pub use self::log::Log;
 use self::log::SEGMENT_OVERHEAD_BYTES;
 pub use self::place::{Kind, Place};
@@ -220,7 +222,7 @@ impl Store {
         (self.compactor).step(&mut self.log, &mut self.tables, &mut self.cache);
         (self.compactor).consider(
             &mut self.log,
-            self.tables.census().bytes + pinned_bytes,
+            self.tables.census().bytes + self.tables.cut_bytes() + pinned_bytes,
             disk,
             now,
         );

@@ -189,6 +189,12 @@ pub enum Record<'a> {
         existed: bool,
         ties: Option<Ties>,
     },
+    /// An old state that compaction has kept for a cut. Replay passes over it.
+    Kept {
+        table: TableId,
+        #[serde(borrow)]
+        item: Item<'a>,
+    },
 }
 
 impl<'a> Record<'a> {
@@ -197,7 +203,9 @@ impl<'a> Record<'a> {
     pub fn item(&self) -> Option<(TableId, Item<'a>)> {
         match *self {
             Self::Prepare { write, item, .. } => Some((write.group.table, item)),
-            Self::Entry { table, item } | Self::Staged { table, item } => Some((table, item)),
+            Self::Entry { table, item }
+            | Self::Staged { table, item }
+            | Self::Kept { table, item } => Some((table, item)),
             _ => None,
         }
     }

@@ -7,11 +7,13 @@ use std::collections::BTreeSet;
 
 use dds_maps::{ClusterMap, GroupId, IdMap, Key, KeyHash, TableId, Version};
 
+use super::cuts::Cuts;
 use super::index::{Census, Index};
 use super::place::{Kind, Place};
 
 pub struct Table {
     pub index: Index,
+    pub cuts: Cuts,
     /// No key that is missing from the index ever had a greater version.
     pub floor: Version,
     /// No absent key ever had a greater version. A joiner, which copies no tombstones, inherits this.
@@ -68,8 +70,9 @@ impl Tables {
             {
                 let table = Table {
                     index: Index::new(info.seed, self.bucket_keys),
-                    floor: Version(0),
-                    highest_removed: Version(0),
+                    cuts: Cuts::default(),
+                    floor: info.floor,
+                    highest_removed: info.floor,
                     floor_logged_in: None,
                     coming_floor: Version(0),
 
@@ -124,6 +127,9 @@ impl Tables {
             return;
         };
         let old = table.index.set(key, hash, place);
+        if !table.cuts.is_empty() {
+            table.cuts.note_change((hash.position(), key), old, &place);
+        }
         if old.is_some_and(|old| old.kind == Kind::Lost) {
             self.lost.remove(&(id, key.into()));
         }
@@ -136,9 +142,10 @@ impl Tables {
 
     /// Forgets the keys of a partition. Says whether there were any.
     pub fn drop_partition(&mut self, group: GroupId) -> bool {
-        let Some(Table { index, .. }) = self.tables.get_mut(&group.table) else {
+        let Some(Table { index, cuts, .. }) = self.tables.get_mut(&group.table) else {
             return false;
         };
+        cuts.drop_partition(group.partition);
         let is_in = |key: &Key| group.partition.contains(index.hash(key).position());
         self.lost
             .retain(|(table, key)| *table != group.table || !is_in(key));
@@ -147,6 +154,12 @@ impl Tables {
 
     pub fn lost(&self) -> &BTreeSet<(TableId, Key)> {
         &self.lost
+    }
+
+    /// The bytes of the records that only cuts need.
+    pub fn cut_bytes(&self) -> u64 {
+        let cuts = self.tables.values().flat_map(|table| table.cuts.iter());
+        cuts.map(|cut| cut.burden().log_bytes).sum()
     }
 
     pub fn census(&self) -> Census {

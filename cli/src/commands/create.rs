@@ -29,18 +29,24 @@ pub struct Args {
 }
 
 #[derive(clap::ValueEnum, Clone, Copy)]
-enum Durability {
+pub enum Durability {
     /// Power loss of every machine
     Sync,
     /// A crash of every brick, and power loss of all replicas but one
     Buffered,
 }
 
+impl From<Durability> for ddslib::Durability {
+    fn from(flag: Durability) -> Self {
+        match flag {
+            Durability::Sync => Self::Sync,
+            Durability::Buffered => Self::Buffered,
+        }
+    }
+}
+
 pub fn run(args: Args, cluster: &Cluster) -> Outcome {
-    let mut options = TableOptions::new().durability(match args.durability {
-        Durability::Sync => ddslib::Durability::Sync,
-        Durability::Buffered => ddslib::Durability::Buffered,
-    });
+    let mut options = TableOptions::new().durability(args.durability.into());
     if let Some(replicas) = args.replicas {
         options = options.replicas(replicas);
     }

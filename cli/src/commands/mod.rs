@@ -1,6 +1,7 @@
 //! The commands. Each has a module with its flags as `Args` and its work as `run`.
 
 mod alter;
+mod backup;
 mod bench;
 mod brick;
 mod create;
@@ -14,6 +15,7 @@ mod recover;
 mod redis;
 mod remove;
 mod reshape;
+mod restore;
 mod scan;
 mod status;
 mod tables;
@@ -54,6 +56,10 @@ pub enum Command {
     Export(export::Args),
     /// Check every checksum of a table, and compare its replicas
     Verify(verify::Args),
+    /// Write a table, as it is at one moment, into a directory
+    Backup(backup::Args),
+    /// Load a backup into a new table
+    Restore(restore::Args),
     /// Show the bricks, the tables and what is wrong with them
     Status(status::Args),
     /// Move a brick's replicas and vote to the others, so that it can be switched off
@@ -84,6 +90,8 @@ impl Command {
             Self::Import(args) => import::run(args, cluster),
             Self::Export(args) => export::run(args, cluster),
             Self::Verify(args) => verify::run(args, cluster),
+            Self::Backup(args) => backup::run(args, cluster),
+            Self::Restore(args) => restore::run(args, cluster),
             Self::Status(args) => status::run(args, cluster),
             Self::Alter(args) => alter::run(args, cluster),
             Self::Decommission(args) => decommission::run(args, cluster),

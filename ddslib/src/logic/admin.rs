@@ -6,11 +6,14 @@ use std::time::Duration;
 use dds_maps::{BrickId, Moment, TableSpec};
 use dds_wire::LinkId;
 use dds_wire::admin::{AdminReply, AdminRequest, Order, Refusal};
+
+use dds_wire::backup::{DraftRequest, DraftSpec, Hindrance};
 use dds_wire::message::{Message, Tag};
 use slab::Slab;
 
 use super::cluster::{Cluster, Obstacle};
 use super::outbox::{Outbox, Ticket};
+use crate::backup::line::{Answer, Checkpoint};
 use crate::job::AdminKind;
 use crate::{Error, Response, Status, Table};
 
@@ -36,6 +39,8 @@ struct Errand {
     /// How long it may go without getting anywhere, and why it last did not.
     patience: Duration,
     stall: Option<String>,
+    /// Why the last checkpoint came to nothing.
+    hindrance: Option<Hindrance>,
 }
 
 pub struct Admin {
@@ -51,12 +56,18 @@ impl Errand {
             return Some(Err(error));
         }
         if now >= self.deadline {
+            if let Some(why) = self.hindrance {
+                return Some(Err(Error::Unavailable(format!("no checkpoint: {why}"))));
+            }
             let silent = self.asked.map(|(brick, _)| Obstacle::NoAnswer(brick));
             let cause = (self.stall.take())
                 .unwrap_or_else(|| cluster.explain(silent.unwrap_or(Obstacle::NoLeader)));
             let changes = matches!(
                 self.kind,
-                AdminKind::Create(_) | AdminKind::Destroy(_) | AdminKind::Order(_, true)
+                AdminKind::Create(_)
+                    | AdminKind::Destroy(_)
+                    | AdminKind::Draft(..)
+                    | AdminKind::Order(_, true)
             );
             return Some(Err(match changes && self.unanswered > 0 {
                 true => Error::OutcomeUnknown(cause),
@@ -82,6 +93,8 @@ impl Errand {
             AdminKind::Order(order, false) => AdminRequest::Check(order.kind.clone()),
             AdminKind::Order(order, true) => AdminRequest::Order(order.kind.clone()),
             AdminKind::Missing => AdminRequest::Check(Order::Refound(None)),
+            AdminKind::Draft(_, request) => AdminRequest::Draft(request.clone()),
+            AdminKind::Checkpoint(table, millis) => AdminRequest::Checkpoint(table.id, *millis),
         };
         self.asked = self.choose_brick(cluster);
         if let Some((_, link)) = self.asked {
@@ -116,7 +129,10 @@ impl Errand {
         let asked = self.asked.take().map(|(brick, _)| brick);
         self.retry_at = now + RETRY_INTERVAL;
         Some(match (reply, &self.kind) {
-            (AdminReply::Table(routes), AdminKind::Create(_) | AdminKind::Open(_)) => {
+            (
+                AdminReply::Table(routes),
+                AdminKind::Create(_) | AdminKind::Open(_) | AdminKind::Draft(..),
+            ) => {
                 let table = Table::new(id, routes.table.clone());
                 cluster.learn(routes);
                 Ok(Response::Table(table))
@@ -124,6 +140,23 @@ impl Errand {
             (AdminReply::Destroyed, AdminKind::Destroy(table)) => {
                 cluster.forget(table.id);
                 Ok(Response::Done)
+            }
+            (AdminReply::Table(routes), AdminKind::Checkpoint(..)) => {
+                let checkpoint = Checkpoint::new(&routes);
+                cluster.learn(routes);
+                Ok(Response::Backup(Answer::Checkpoint(checkpoint.into())))
+            }
+            (AdminReply::NoCheckpoint(why), _) => {
+                if why != Hindrance::Resting || self.hindrance.is_none() {
+                    self.hindrance = Some(why);
+                }
+                return None;
+            }
+            (AdminReply::Destroyed, AdminKind::Draft(..) | AdminKind::Checkpoint(..)) => {
+                Err(Error::TableDestroyed)
+            }
+            (AdminReply::TableExists, AdminKind::Draft(name, _)) => {
+                Err(Error::TableExists(name.clone()))
             }
             (AdminReply::Tables(mut tables), AdminKind::Tables) => {
                 tables.sort_by(|a, b| a.name.cmp(&b.name));
@@ -202,7 +235,9 @@ impl Admin {
         {
             return outbox.finish(ticket, Err(Error::Invalid(why.to_string())));
         }
-        if let AdminKind::Create(spec) = &mut kind {
+        if let AdminKind::Create(spec)
+        | AdminKind::Draft(_, DraftRequest::Begin(DraftSpec { spec, .. })) = &mut kind
+        {
             spec.seed = self.random.u64(..);
         }
         let slot = self.errands.vacant_key();
@@ -218,6 +253,7 @@ impl Admin {
             unanswered: 0,
             patience: deadline - cluster.now.steady,
             stall: None,
+            hindrance: None,
         });
         if let Some(result) = self.errands[slot].review(cluster) {
             outbox.finish(self.errands.remove(slot).ticket, result);

@@ -36,6 +36,8 @@ pub type Shares = SmallVec<[Share; 1]>;
 /// What all prepares of an attempt have in common.
 pub struct Terms {
     pub version: Version,
+    /// Its puts go into a draft.
+    pub is_restore: bool,
     pub age: Age,
     pub timing: Option<Timing>,
     /// The time from which lifetimes run.
@@ -119,13 +121,17 @@ pub fn share_out(writes: &[Write], cluster: &mut Cluster) -> Result<Shares, Obst
 }
 
 #[inline]
-fn op_of(write: &Write, stamp: WallMillis) -> Op<'_> {
+fn op_of(write: &Write, stamp: WallMillis, is_restore: bool) -> Op<'_> {
     Op {
         key: &write.key,
         test: write.test,
         action: match &write.effect {
             Effect::Keep => Action::Keep,
             Effect::Remove => Action::Remove,
+            Effect::Put(value, lifetime) if is_restore => Action::Restore {
+                value,
+                expiry: lifetime.and_then(|it| it.end(stamp)),
+            },
             Effect::Put(value, lifetime) => Action::Put {
                 value,
                 expiry: lifetime.and_then(|it| it.end(stamp)),
@@ -161,6 +167,7 @@ impl Attempt {
         shares: Shares,
         Terms {
             version,
+            is_restore,
             age,
             timing,
             stamp,
@@ -190,7 +197,7 @@ impl Attempt {
                 cluster.routes.find(group.table, position),
             );
             let route = route.expect("a share is made only for a known group");
-            let op = |&index: &u32| op_of(&writes[index as usize], stamp);
+            let op = |&index: &u32| op_of(&writes[index as usize], stamp, is_restore);
             let message = Message::Prepare(Prepare {
                 tag,
                 id,

@@ -48,6 +48,13 @@ pub async fn put_many(port: Port, writes: Vec<Write>) -> Outcome {
     ))
 }
 
+/// Commits each by itself, and fails if any does.
+pub async fn load(port: Port, commits: Vec<Commit>) -> Outcome {
+    let jobs = commits.into_iter().map(|it| Job::Commit(Box::new(it)));
+    let failure = port.all(jobs.collect()).await.find(Result::is_err);
+    failure.unwrap_or(Ok(Response::Done))
+}
+
 /// Has the members remove those of `due` that have expired by all their clocks, and then reads `again`.
 /// Nobody may be told "absent" before that: the record could come back with a slower clock.
 pub async fn reap(port: Port, (table, due): (TableRef, Vec<Key>), age: Age, again: Job) -> Outcome {

@@ -3,12 +3,14 @@
 //! It is public only for the simulator. A request is a job. `reads`, `writes` and `admin` each do the
 //! simple ones; they reach bricks through `cluster`, which repairs the cached maps in `routes`. Writes
 //! first wait their turn in `lanes`. `compound` and `update` make further jobs of those, as `tasks`.
+//! `cuts` reads checkpoints for backups.
 
 mod admin;
 mod attempt;
 mod ballot;
 mod cluster;
 mod compound;
+mod cuts;
 mod lanes;
 mod outbox;
 mod reads;
@@ -30,12 +32,14 @@ use dds_wire::{CloseReason, LinkEvent, LinkId, Links};
 
 use self::admin::Admin;
 use self::cluster::Cluster;
+use self::cuts::Cuts;
 use self::lanes::{Duty, Lanes, lane_of};
 use self::outbox::{Outbox, Outcome, Ticket, Waiter};
 use self::reads::{Detour, Reads, Subject};
 use self::tasks::{Port, Tasks};
 use self::verify::Verifier;
 use self::writes::Writes;
+use crate::backup::line::Chore;
 use crate::contender::Contender;
 use crate::job::{Job, Lookup};
 use crate::{Completion, Config, Error, Request, RequestId};
@@ -54,6 +58,7 @@ pub struct Logic {
     writes: Writes,
     admin: Admin,
     verifier: Verifier,
+    cuts: Cuts,
     deadline: Duration,
     next_sweep: Moment,
 }
@@ -73,6 +78,7 @@ impl Logic {
             writes: Writes::new(random.fork()),
             admin: Admin::new(random.fork()),
             verifier: Verifier::new(random.fork()),
+            cuts: Cuts::default(),
             deadline: config.deadline,
             next_sweep: Moment(0),
         })
@@ -174,6 +180,7 @@ impl Logic {
                 let now = cluster.now.steady;
                 return (self.verifier).start(ticket, (table.id, options), self.deadline, now);
             }
+            Job::Chore(chore) => return self.start_chore(ticket, *chore, deadline),
             Job::GetMany(keys) => {
                 return self.spawn(ticket, deadline, |port, _| compound::get_many(port, keys));
             }
@@ -197,6 +204,15 @@ impl Logic {
             }
         };
         (self.reads).start(ticket, table, subject, deadline, cluster, outbox);
+    }
+
+    fn start_chore(&mut self, ticket: Ticket, chore: Chore, deadline: Moment) {
+        let (cuts, cluster, outbox) = (&mut self.cuts, &mut self.cluster, &mut self.outbox);
+        match chore {
+            Chore::ReadCut(of, from) => cuts.read((ticket, deadline), (of, from), cluster, outbox),
+            Chore::TellCuts(of, request) => cuts.tell(ticket, (of, request), cluster, outbox),
+            Chore::Load(all) => self.spawn(ticket, deadline, |port, _| compound::load(port, all)),
+        }
     }
 
     #[inline]
@@ -296,6 +312,7 @@ impl Logic {
             self.writes.sweep(cluster, outbox);
             self.reads.sweep(cluster, outbox);
             self.verifier.sweep(cluster, outbox);
+            self.cuts.sweep(cluster, outbox);
         }
         self.advance();
     }
@@ -322,10 +339,12 @@ impl Logic {
                 Message::Vote(vote) => self.writes.on_vote(brick, vote, cluster, outbox),
                 Message::Answer(answer) => self.writes.on_answer(brick, answer, cluster, outbox),
                 Message::Declined(tag, why) => {
-                    // Serial numbers are unique across both, so only the owner takes it up.
+                    // Serial numbers are unique across all, so only the owner takes it up.
                     self.reads.on_declined(brick, tag, why, cluster, outbox);
                     self.writes.on_declined(tag, why, cluster, outbox);
+                    self.cuts.on_declined(brick, tag, why, outbox);
                 }
+                Message::CutPage(page) => self.cuts.on_page(page, frame, outbox),
                 Message::Routes(routes) => cluster.learn(*routes),
                 Message::Destroyed(table) => {
                     cluster.forget(table);

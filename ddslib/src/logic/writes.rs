@@ -128,7 +128,8 @@ impl Writes {
                 self.tick = (self.tick + 1).max(wall);
                 let noise = (self.random).u64(proposal.commit.merged..1 << Version::RANDOM_BITS);
                 let terms = Terms {
-                    version: Version::new(self.tick, noise),
+                    version: (proposal.commit.restored).unwrap_or(Version::new(self.tick, noise)),
+                    is_restore: proposal.commit.restored.is_some(),
                     age: proposal.age.after(now - proposal.started),
                     timing: proposal.times.begin_attempt(cluster.now),
                     stamp: proposal.times.stamp(),

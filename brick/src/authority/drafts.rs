@@ -1,0 +1,103 @@
+//! The tables that restores are filling. No name leads to one until it is published, and one whose
+//! restore has gone silent is destroyed.
+
+use std::time::Duration;
+
+use dds_maps::{IdMap, InvalidTable, MapUpdate, Moment, TableId, TableInfo, TableSpec};
+use dds_wire::admin::AdminReply;
+use dds_wire::backup::{DraftRequest, DraftSpec};
+
+use super::tables::{close, create};
+use super::view::View;
+
+pub struct Drafts {
+    /// When this leader first saw each, or last heard of its restore.
+    heard_at: IdMap<TableId, Moment>,
+    abandon_after: Duration,
+}
+
+/// Creates a draft with the old table's replicas, or with as many as there are bricks.
+fn begin(draft: &DraftSpec, view: &View<'_>) -> Result<MapUpdate, InvalidTable> {
+    let with = |replicas: u8| {
+        let unchanged = (replicas == draft.replicas).then_some(draft.min_copies);
+        let spec = TableSpec {
+            replicas: Some(replicas),
+            min_copies: draft.spec.min_copies.or(unchanged),
+            ..draft.spec.clone()
+        };
+        create(&spec, view)
+    };
+    let mut update = match with(draft.spec.replicas.unwrap_or(draft.replicas)) {
+        Err(InvalidTable::TooFewBricks { bricks, .. }) if draft.spec.replicas.is_none() => {
+            with(bricks as u8)
+        }
+        first => first,
+    }?;
+    for table in &mut update.tables {
+        (table.is_draft, table.floor) = (true, draft.floor);
+    }
+    Ok(update)
+}
+
+impl Drafts {
+    pub fn new(abandon_after: Duration) -> Self {
+        Self {
+            heard_at: IdMap::default(),
+            abandon_after,
+        }
+    }
+
+    /// Gives the table to answer with, and the update that must come first.
+    pub fn decide(
+        &mut self,
+        request: &DraftRequest,
+        view: &View<'_>,
+    ) -> Result<(TableId, Option<MapUpdate>), Box<AdminReply>> {
+        let find = |id| {
+            let table = view.map.open_table(id).map(|table| &table.info);
+            table.ok_or_else(|| Box::new(AdminReply::Destroyed))
+        };
+        let check_free = |name| match view.map.table_named(name) {
+            Some(_) => Err(Box::new(AdminReply::TableExists)),
+            None => Ok(()),
+        };
+        match *request {
+            DraftRequest::Begin(ref draft) => {
+                let mut tables = view.map.open_tables().map(|table| &table.info);
+                if let Some(repeated) = tables.find(|table| table.seed == draft.spec.seed) {
+                    return Ok((repeated.id, None));
+                }
+                check_free(&draft.spec.name)?;
+                let update = begin(draft, view).map_err(AdminReply::Invalid)?;
+                Ok((TableId(update.epoch.0), Some(update)))
+            }
+            DraftRequest::Keep(id) => {
+                self.heard_at.insert(find(id)?.id, view.awake);
+                Ok((id, None))
+            }
+            DraftRequest::Publish(id) if !find(id)?.is_draft => Ok((id, None)),
+            DraftRequest::Publish(id) => {
+                let (draft, mut update) = (find(id)?, view.map.next_update());
+                check_free(&draft.name)?;
+                update.tables.push(TableInfo {
+                    changed: update.epoch,
+                    is_draft: false,
+                    ..draft.clone()
+                });
+                Ok((id, Some(update)))
+            }
+        }
+    }
+
+    /// Destroys a draft whose restore has been silent for too long, if there is one.
+    pub fn close_abandoned(&mut self, view: &View<'_>) -> Option<MapUpdate> {
+        let is_draft = |id| view.map.open_table(id).is_some_and(|it| it.info.is_draft);
+        self.heard_at.retain(|&id, _| is_draft(id));
+        let tables = view.map.open_tables().map(|table| &table.info);
+        let abandoned = tables.filter(|table| table.is_draft).find(|draft| {
+            view.awake - *self.heard_at.entry(draft.id).or_insert(view.awake) >= self.abandon_after
+        })?;
+        tracing::info!(table = abandoned.name, "dropping an abandoned restore");
+        Some(close(abandoned, view))
+    }
+}

@@ -1,0 +1,286 @@
+//! A table as it was at a checkpoint, kept as the difference from what it is now.
+//!
+//! Taking a cut copies nothing. From then on it remembers the place that each key had before its first
+//! change, and compaction keeps those records. Cuts are only in memory, so a restart ends them.
+
+use std::collections::BTreeMap;
+
+use dds_maps::{Epoch, Key, Moment, Partition, Position};
+
+use super::index::Index;
+use super::place::Place;
+use super::record::LogPos;
+
+/// What remembering a key takes beyond its bytes, in a tree whose nodes are partly full.
+const BYTES_PER_CHANGE: usize = 112;
+/// A page passes over no more changed keys than this, however few of them it shows.
+const CHANGES_PER_PAGE: usize = 4096;
+/// Freeing a large cut at once would hold up the turn.
+const CHANGES_FREED_PER_TURN: usize = 2048;
+
+/// What cuts cost.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Burden {
+    pub memory_bytes: usize,
+    /// Records in the log that only a cut needs.
+    pub log_bytes: u64,
+}
+
+pub struct Cut {
+    pub epoch: Epoch,
+    /// When it was taken, or last asked for.
+    pub heard_at: Moment,
+    /// Some client has asked for it, so its checkpoint was not void.
+    pub is_claimed: bool,
+    /// The first and last position of each range that it still has.
+    ranges: BTreeMap<Position, Position>,
+    /// The keys that have changed since, each with its place then if it was present.
+    changes: BTreeMap<(Position, Key), Option<Place>>,
+    /// Nothing before this is wanted any longer. `None` once it has ended.
+    wanted_from: Option<Position>,
+    burden: Burden,
+}
+
+fn first_key_at(position: Position) -> (Position, Key) {
+    (position, Key::from(b""))
+}
+
+impl Cut {
+    pub fn is_over(&self) -> bool {
+        self.wanted_from.is_none()
+    }
+
+    pub fn burden(&self) -> Burden {
+        self.burden
+    }
+
+    pub fn end(&mut self) {
+        self.wanted_from = None;
+    }
+
+    pub fn give_up_before(&mut self, position: Position) {
+        self.wanted_from = self.wanted_from.map(|from| from.max(position));
+    }
+
+    /// The end of the range in which it has `position`.
+    fn reach(&self, position: Position) -> Option<Position> {
+        let (_, &last) = self.ranges.range(..=position).next_back()?;
+        (self.wanted_from? <= position && position <= last).then_some(last)
+    }
+
+    fn exclude(&mut self, partition: Partition) {
+        let (from, through) = (partition.first(), partition.last());
+        while let Some((&first, &last)) = self.ranges.range(..=through).next_back()
+            && last >= from
+        {
+            self.ranges.remove(&first);
+            if first < from {
+                self.ranges.insert(first, Position(from.0 - 1));
+            }
+            if last > through {
+                self.ranges.insert(Position(through.0 + 1), last);
+            }
+        }
+    }
+
+    /// The keys that were present from `from` on, in scan order, and the position that they cover
+    /// through. `None` if it does not have `from`.
+    pub fn run(
+        &self,
+        index: &Index,
+        from: Position,
+    ) -> Option<(Vec<(Position, Key, Place)>, Position)> {
+        let (present, mut through) = index.run(from, self.reach(from)?);
+        let changes = self.changes.range(first_key_at(from)..);
+        if let Some(((position, _), _)) = changes.clone().nth(CHANGES_PER_PAGE) {
+            through = through.min(*position);
+        }
+        let unchanged = (present.into_iter())
+            .map(|(position, entry)| ((position, entry.key.clone()), entry.place))
+            .filter(|(at, _)| at.0 <= through && !self.changes.contains_key(at));
+        let changed = (changes.take_while(|(at, _)| at.0 <= through))
+            .filter_map(|(at, before)| Some((at.clone(), (*before)?)));
+        let mut run: Vec<_> = (unchanged.chain(changed))
+            .map(|((position, key), place)| (position, key, place))
+            .collect();
+        run.sort_by_key(|&(position, ..)| position);
+        Some((run, through))
+    }
+
+    fn has_unwanted(&self) -> bool {
+        let first = self.changes.first_key_value();
+        first.is_some_and(|((at, _), _)| self.wanted_from.is_none_or(|from| *at < from))
+    }
+}
+
+/// The cuts of one table.
+#[derive(Default)]
+pub struct Cuts(Vec<Cut>);
+
+impl Cuts {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Cut> {
+        self.0.iter()
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Cut> {
+        self.0.iter_mut()
+    }
+
+    /// Adds `partition`, as it is now, to the cut of `epoch`.
+    pub fn take(&mut self, epoch: Epoch, partition: Partition, now: Moment) {
+        let range = (partition.first(), partition.last());
+        match self.0.iter_mut().find(|cut| cut.epoch == epoch) {
+            Some(cut) => cut.ranges.extend([range]),
+            None => self.0.push(Cut {
+                epoch,
+                heard_at: now,
+                is_claimed: false,
+                ranges: [range].into(),
+                changes: BTreeMap::new(),
+                wanted_from: Some(Position::MIN),
+                burden: Burden::default(),
+            }),
+        }
+    }
+
+    /// The index has gone from `old` to `new` for `key`.
+    #[cold]
+    pub fn note_change(&mut self, at: (Position, &[u8]), old: Option<Place>, new: &Place) {
+        let before = old.filter(Place::is_present);
+        // A record that was only moved or mended is still found through the index.
+        if before.map(|it| it.version) == new.is_present().then_some(new.version) {
+            return;
+        }
+        for cut in self.0.iter_mut().filter(|cut| cut.reach(at.0).is_some()) {
+            cut.changes.entry((at.0, at.1.into())).or_insert_with(|| {
+                cut.burden.memory_bytes += BYTES_PER_CHANGE + at.1.len();
+                cut.burden.log_bytes += before.map_or(0, |it| it.record_bytes() as u64);
+                before
+            });
+        }
+    }
+
+    /// If any cut needs the record of `key` that lies at `from`, has it copied, once.
+    #[cold]
+    pub fn relocate(
+        &mut self,
+        (position, key): (Position, &[u8]),
+        from: LogPos,
+        mut copy: impl FnMut() -> Place,
+    ) {
+        let (at, mut copied) = ((position, Key::from(key)), None);
+        for cut in (self.0.iter_mut()).filter(|cut| cut.reach(position).is_some()) {
+            if let Some(Some(place)) = cut.changes.get_mut(&at)
+                && place.at == from
+            {
+                cut.burden.log_bytes -= place.record_bytes() as u64;
+                *place = *copied.get_or_insert_with(&mut copy);
+                cut.burden.log_bytes += place.record_bytes() as u64;
+            }
+        }
+    }
+
+    /// The index is about to forget `partition`, without which no cut can show it.
+    pub fn drop_partition(&mut self, partition: Partition) {
+        self.0.iter_mut().for_each(|cut| cut.exclude(partition));
+    }
+
+    pub fn has_unwanted(&self) -> bool {
+        self.0.iter().any(Cut::has_unwanted)
+    }
+
+    /// Frees one turn's share of what is no longer wanted.
+    pub fn tidy(&mut self) {
+        for cut in &mut self.0 {
+            for _ in 0..CHANGES_FREED_PER_TURN {
+                let first = cut.has_unwanted().then(|| cut.changes.pop_first());
+                let Some(((_, key), before)) = first.flatten() else {
+                    break;
+                };
+                cut.burden.memory_bytes -= BYTES_PER_CHANGE + key.len();
+                cut.burden.log_bytes -= before.map_or(0, |it| it.record_bytes() as u64);
+            }
+        }
+        (self.0).retain(|cut| !cut.is_over() || !cut.changes.is_empty());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use dds_maps::Version;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::store::{Content, Item};
+
+    fn write(index: &mut Index, cuts: &mut Cuts, key: u16, version: u64, is_put: bool) {
+        let key = &key.to_le_bytes()[..];
+        let mut item = Item::removed(key, Version(version));
+        if is_put {
+            item.content = Content::Value(b"");
+        }
+        let (hash, place) = (index.hash(key), Place::new((LogPos::default(), 9), &item));
+        let old = index.set(key, hash, place);
+        cuts.note_change((hash.position(), key), old, &place);
+    }
+
+    /// What the cut shows, as far as it reaches without a gap.
+    fn contents(cuts: &Cuts, index: &Index) -> Vec<(Position, Key, Place)> {
+        let (mut all, mut from) = (Vec::new(), Some(Position::MIN));
+        while let Some((run, through)) = from.and_then(|from| cuts.0[0].run(index, from)) {
+            all.extend(run);
+            from = through.next();
+        }
+        all
+    }
+
+    proptest! {
+        #[test]
+        fn a_cut_shows_the_same_whatever_is_written_after_it(
+            steps in prop::collection::vec((0u16..80, any::<bool>()), 1..300),
+        ) {
+            let (mut index, mut cuts, mut expected) = (Index::new(7, 8), Cuts::default(), None);
+            for (step, &(key, is_put)) in steps.iter().enumerate() {
+                if step == steps.len() / 2 {
+                    cuts.take(Epoch(1), Partition::ROOT, Moment(0));
+                    expected = Some(contents(&cuts, &index));
+                }
+                write(&mut index, &mut cuts, key, step as u64, is_put);
+            }
+            prop_assert_eq!(Some(contents(&cuts, &index)), expected);
+        }
+    }
+
+    #[test]
+    fn many_changes_are_paged_and_freed_in_steps() {
+        let (mut index, mut cuts, keys) = (Index::new(7, 1 << 20), Cuts::default(), 0..9000);
+        (keys.clone()).for_each(|key| write(&mut index, &mut cuts, key, 1, true));
+        cuts.take(Epoch(1), Partition::ROOT, Moment(0));
+        (keys.clone()).for_each(|key| write(&mut index, &mut cuts, key, 2, false));
+        let (page, _) = cuts.0[0].run(&index, Position::MIN).unwrap();
+        assert_eq!(page.len(), CHANGES_PER_PAGE + 1);
+        assert_eq!(contents(&cuts, &index).len(), keys.len());
+
+        cuts.0[0].give_up_before(Position::MAX);
+        cuts.tidy();
+        assert!(cuts.has_unwanted());
+        (0..4).for_each(|_| cuts.tidy());
+        assert_eq!(cuts.0[0].burden(), Burden::default());
+    }
+
+    #[test]
+    fn dropping_a_part_of_a_partition_leaves_the_rest() {
+        let (mut cuts, mut quarters) = (Cuts::default(), Partition::cut_evenly(4));
+        quarters.sort_by_key(|it| it.first());
+        cuts.take(Epoch(1), Partition::ROOT, Moment(0));
+        cuts.drop_partition(quarters[1]);
+        let reaches = quarters.iter().map(|it| cuts.0[0].reach(it.first()));
+        let rest = Some(Position::MAX);
+        assert!(reaches.eq([Some(quarters[0].last()), None, rest, rest]));
+    }
+}

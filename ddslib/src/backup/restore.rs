@@ -1,0 +1,150 @@
+//! Restores a backup: checks all of it, loads it into a draft, and publishes that.
+
+use std::collections::VecDeque;
+
+use dds_maps::{Durability, Key, TableSpec, Version};
+use dds_wire::backup::{DraftRequest, DraftSpec};
+
+use super::folder::Folder;
+use super::format::{MANIFEST, Manifest};
+use super::line::{Chore, Line, Reminder};
+use super::reader::{Reader, read_manifest};
+use super::{BackupError, Progress, RestoreOptions, Stage, Summary};
+use crate::job::{AdminKind, Commit};
+use crate::request::payload;
+use crate::write::Effect;
+use crate::{Error, Expiry, Record, Request, Table, Write};
+
+const BLOCKS_IN_FLIGHT: usize = 4;
+
+/// See [`Client::restore`](crate::Client::restore).
+pub async fn restore(
+    line: &impl Line,
+    folder: &mut impl Folder,
+    name: &str,
+    options: &RestoreOptions,
+    mut progress: impl FnMut(Progress),
+) -> Result<(Table, Summary), BackupError> {
+    let manifest = read_manifest(folder)?;
+    let spec = draft_spec(&manifest, name, options);
+    // No brick has ever accepted such a version, and no write could follow it.
+    if spec.floor > Version::ceiling(line.now().wall_micros) {
+        return Err(BackupError::damaged(
+            MANIFEST,
+            "names an impossible version",
+        ));
+    }
+    // The authority has the last word on the name. This only saves reading the backup in vain.
+    match line.send(Request::open(name)).await {
+        Err(Error::NoSuchTable(_)) => {}
+        Err(error) => return Err(error.into()),
+        Ok(_) => return Err(Error::TableExists(name.into()).into()),
+    }
+    check(Reader::new(folder, &manifest), &manifest, &mut progress)?;
+
+    let begun = line.send(step(name, DraftRequest::Begin(spec))).await;
+    let draft = payload!(Table)(begun.map_err(of_draft)?);
+    let (reader, id) = (Reader::new(folder, &manifest), draft.reference().id);
+    let error = match load(line, &draft, reader, &manifest, &mut progress).await {
+        Ok(()) => match line.send(step(name, DraftRequest::Publish(id))).await {
+            Ok(table) => return Ok((payload!(Table)(table), manifest.summary())),
+            // It may be in use already. If not, it goes as any abandoned draft does.
+            Err(unknown @ Error::OutcomeUnknown(_)) => return Err(unknown.into()),
+            Err(error) => of_draft(error).into(),
+        },
+        Err(error) => error,
+    };
+    let _ = line.send(Request::destroy(&draft)).await;
+    Err(error)
+}
+
+fn step(name: &str, request: DraftRequest) -> Request {
+    Request::admin(AdminKind::Draft(name.into(), request))
+}
+
+/// Whatever has become of a write to a draft, nobody will ever see it.
+fn of_draft(error: Error) -> Error {
+    match error {
+        Error::OutcomeUnknown(cause) => Error::Unavailable(cause),
+        Error::TableDestroyed => {
+            Error::Unavailable("the restore stalled for so long that the cluster gave it up".into())
+        }
+        other => other,
+    }
+}
+
+fn draft_spec(manifest: &Manifest, name: &str, options: &RestoreOptions) -> DraftSpec {
+    let durability = options.durability.unwrap_or(match manifest.is_buffered {
+        true => Durability::Buffered,
+        false => Durability::Sync,
+    });
+    DraftSpec {
+        spec: TableSpec {
+            name: name.into(),
+            durability,
+            ..options.table.0.clone()
+        },
+        replicas: manifest.replicas,
+        min_copies: manifest.min_copies,
+        floor: Version(manifest.floor),
+    }
+}
+
+fn check(
+    mut reader: Reader<'_, impl Folder>,
+    manifest: &Manifest,
+    progress: &mut impl FnMut(Progress),
+) -> Result<(), BackupError> {
+    let (total, mut records) = (manifest.summary().bytes, 0);
+    while let Some(block) = reader.next_block()? {
+        records += block.len() as u64;
+        progress(Progress {
+            stage: Stage::Checking,
+            share: (reader.bytes as f64 / total as f64).min(1.0),
+            records,
+        });
+    }
+    Ok(())
+}
+
+/// Records that have expired are loaded too: that is for the replicas' clocks to judge.
+async fn load(
+    line: &impl Line,
+    draft: &Table,
+    mut reader: Reader<'_, impl Folder>,
+    manifest: &Manifest,
+    progress: &mut impl FnMut(Progress),
+) -> Result<(), BackupError> {
+    let table = draft.reference();
+    let commit_of = |(key, record): (Key, Record)| {
+        let put = Effect::Put(record.value, Some(Expiry::from(record.expires).into()));
+        Commit {
+            restored: Some(Version(record.version)),
+            ..Commit::new([Write::of(table, key, put)].into())
+        }
+    };
+    let (mut in_flight, mut reminder) = (VecDeque::new(), Reminder::default());
+    let (total, mut records) = (manifest.summary().bytes, 0);
+    loop {
+        if reminder.is_due(line) {
+            drop(line.send(step(draft.name(), DraftRequest::Keep(table.id))));
+        }
+        while in_flight.len() < BLOCKS_IN_FLIGHT
+            && let Some(block) = reader.next_block()?
+        {
+            let (count, commits) = (block.len() as u64, block.into_iter().map(commit_of));
+            let loading = line.send(Chore::Load(commits.collect()).into());
+            in_flight.push_back((loading, count, reader.bytes));
+        }
+        let Some((loading, count, bytes)) = in_flight.pop_front() else {
+            return Ok(());
+        };
+        loading.await.map_err(of_draft)?;
+        records += count;
+        progress(Progress {
+            stage: Stage::Copying,
+            share: (bytes as f64 / total as f64).min(1.0),
+            records,
+        });
+    }
+}

@@ -1,0 +1,78 @@
+//! The messages of backup and restore.
+//!
+//! A checkpoint leaves a cut on each member: its part of the table as it was at one moment. A restore
+//! fills a draft: a table that no name leads to until it is published.
+
+use dds_maps::{Epoch, Position, TableId, TableSpec, Version};
+use serde::{Deserialize, Serialize};
+
+use crate::message::Tag;
+
+/// Names a checkpoint, and the cuts that it has left.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CutId {
+    /// The table.
+    pub table: TableId,
+    /// The epoch in which its groups stood still.
+    pub epoch: Epoch,
+}
+
+/// Why there is no checkpoint yet. New variants go last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub enum Hindrance {
+    #[error("a replica of the table is down, or its partitions are changing")]
+    Unsteady,
+    #[error("the replicas did not all settle their writes within the pause allowed")]
+    TooSlow,
+    #[error("another checkpoint of the table came first")]
+    Resting,
+}
+
+/// What a client wants of a brick's cut. New variants go last.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum CutRequest {
+    /// The records from a position on. Answered by a [`CutPage`], or declined.
+    Read(Tag, Position),
+    /// The cut is still wanted, from this position on. Not answered.
+    Keep(Position),
+    /// It is wanted no longer. Not answered either.
+    End,
+}
+
+/// All records of a cut from the position asked for to `through`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct CutPage<'a> {
+    pub tag: Tag,
+    pub through: Position,
+    /// No key that is absent from the page ever had a greater version.
+    pub floor: Version,
+    /// Encoded [`PageRecord`](crate::message::PageRecord)s.
+    #[serde(with = "serde_bytes")]
+    pub records: &'a [u8],
+}
+
+/// A table to be restored into.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DraftSpec {
+    /// What the operator asks for.
+    pub spec: TableSpec,
+    /// The replicas that the table had. They count where `spec` names none, as far as there are bricks.
+    pub replicas: u8,
+    /// Its `min-copies`, which counts if the replicas stay as they were.
+    pub min_copies: u8,
+    /// See [`dds_maps::TableInfo::floor`].
+    pub floor: Version,
+}
+
+/// A step of a restore. Each is answered by the table, or by `Destroyed` if the draft is gone.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum DraftRequest {
+    /// Creates a draft, unless a table has its name.
+    Begin(DraftSpec),
+    /// The restore is still running.
+    Keep(TableId),
+    /// Makes it a table like any other, unless one has taken its name.
+    Publish(TableId),
+}
