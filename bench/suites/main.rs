@@ -3,6 +3,7 @@
 //! `docs/benchmarks.md` explains each. With `--quick` they run small, to check that they still work.
 #![allow(clippy::disallowed_methods)] // Measuring is reading the clock.
 
+mod backup;
 mod footprint;
 mod pauses;
 mod redis;
@@ -32,13 +33,14 @@ impl Scale {
 
 type Suite = fn(Scale) -> Result<(), Failure>;
 
-const SUITES: [(&str, Suite); 7] = [
+const SUITES: [(&str, Suite); 8] = [
     ("throughput", throughput::run),
     ("transactions", transactions::run),
     ("redis", redis::run),
     ("footprint", footprint::run),
     ("pauses", pauses::run),
     ("recovery", pauses::recovery),
+    ("backup", backup::run),
     ("saturation", saturation::run),
 ];
 

@@ -13,7 +13,7 @@ use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster};
 
 /// How long the callers are watched after a brick has failed. It outlasts every target.
 const WATCH: Duration = Duration::from_millis(2500);
-const WARM_UP: Duration = Duration::from_millis(500);
+pub const WARM_UP: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug)]
 enum Event {
@@ -25,7 +25,7 @@ enum Event {
     RollingRestart,
 }
 
-fn crowd(keys: u64) -> Crowd {
+pub fn crowd(keys: u64) -> Crowd {
     Crowd {
         readers: 32,
         writers: 32,
@@ -78,7 +78,7 @@ fn suffer(event: Event, cluster: &mut Cluster, callers: &Callers) -> Result<Felt
 }
 
 /// The median and the worst, in milliseconds.
-fn spread(mut spans: Vec<Duration>) -> String {
+pub fn spread(mut spans: Vec<Duration>) -> String {
     spans.sort();
     format!(
         "{} / {}",
@@ -87,7 +87,7 @@ fn spread(mut spans: Vec<Duration>) -> String {
     )
 }
 
-fn columns(felt: &[Felt]) -> Result<String, Failure> {
+pub fn columns(felt: &[Felt]) -> Result<String, Failure> {
     let errors: u64 = felt.iter().map(|felt| felt.errors).sum();
     let reads = spread(felt.iter().map(|felt| felt.read_gap).collect());
     let writes = spread(felt.iter().map(|felt| felt.write_gap).collect());

@@ -97,6 +97,12 @@ impl<'a> Inspection<'a> {
         holds.filter_map(|(.., hold)| Some((hold.ties.as_ref()?.groups(), hold.inquiry.is_some())))
     }
 
+    /// How many cuts of checkpoints it keeps.
+    pub fn cuts(&self) -> usize {
+        let tables = self.0.local.store.tables.iter();
+        tables.map(|(_, table)| table.cuts.iter().count()).sum()
+    }
+
     /// The size of its memory of outcomes.
     pub fn remembered(&self) -> usize {
         self.0.stages.commit.ledger.len()

@@ -1,6 +1,7 @@
 //! Tests of the `dds` program as users run it: real processes, sockets and files.
 #![allow(clippy::disallowed_methods)] // Real processes run in real time.
 
+mod backups;
 mod bad_input;
 mod brick;
 mod commands;

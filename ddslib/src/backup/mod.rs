@@ -23,6 +23,8 @@ pub(crate) mod line;
 mod reader;
 mod restore;
 mod take;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::io;

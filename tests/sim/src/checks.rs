@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::failure::{catch, violated};
 use crate::ops::{Op, Scan, Slot};
 use crate::world::{SECOND, World};
-use crate::{Mark, bank, expiry, verifying};
+use crate::{Mark, backups, bank, expiry, verifying};
 
 /// Outcomes are awaited to drain only where eras are this short.
 const SHORT_ERA: Duration = Duration::from_secs(1);
@@ -32,6 +32,7 @@ fn recovers(world: &mut World, keys: u64) {
     world.setup.client_deadline = 30 * SECOND;
     let client = world.add_client();
     world.settle(client);
+    backups::checks::await_calm(world);
     world.wait_for("all requests to end", |it| {
         it.clients.iter().all(|it| it.in_flight() == 0)
     });
@@ -80,6 +81,7 @@ fn recovers(world: &mut World, keys: u64) {
         accounts.iter().map(|it| it.put(world.value(0))).collect(),
     ));
     all_succeed(world, client, puts);
+    backups::checks::conclude(world, client, keys);
     replicas_agree(world);
     verifying::all_tables_are_sound(world, client);
 

@@ -6,6 +6,7 @@
 //! | `world` | The fakes, the driver, and what can be done to them |
 //! | `plan`, `workload` | What a seed makes of the cluster, and what its clients ask |
 //! | `ops`, `bank`, `history` | What can be asked, and the record of the answers |
+//! | `backups` | Running backups and restores, and judging them |
 //! | `expiry`, `memberships` | When each record may expire, by the clocks of those who held it |
 //! | `nemesis`, `budget` | Which fault comes when, and which must be held back |
 //! | `operator` | Bricks that are added, and orders that are given, among the faults |
@@ -14,6 +15,7 @@
 //! | `scenarios` | Scripted stories |
 //! | `sabotage` | Breaks each rule, to show that the checks can fail |
 
+mod backups;
 mod bank;
 mod budget;
 mod checks;

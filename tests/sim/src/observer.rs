@@ -35,6 +35,7 @@ marks! {
     Transaction UnknownTransaction TransactionInDoubt
     HeldAtStart HeldInCompaction HeldInNewEpoch HeldInDestroy
     Split Merge FreezeVoid Move Drained HeirAsked
+    BackedUp BackupStartedOver Restored RestoreFailed
 }
 
 /// How often each was reached.

@@ -48,6 +48,8 @@ fn config(rng: &mut Rng) -> Config {
             fetch_keys: pick(rng, &[1, 4, 1024]),
             hot_rate: pick(rng, &[40, 20_000, 20_000]),
             merge_after: millis(pick(rng, &[0, 60_000])),
+            max_cut_bytes: pick(rng, &[500, 1 << 20, 1 << 20]),
+            abandon_after: millis(pick(rng, &[1500, 3000])),
         },
         ..Config::new("")
     }
@@ -120,6 +122,7 @@ impl Plan {
                 extras: extras(rng),
                 expiring: pick(rng, &[0, 10, 60]),
                 churns_tables: rng.u8(..5) == 0,
+                backs_up: rng.u8(..3) == 0,
             },
             faults,
             calm: pick(rng, &[60 * MS, 200 * MS, 500 * MS]),

@@ -5,7 +5,7 @@ use dds_maps::sabotage::{Rule, set_broken};
 use crate::{Failure, Report, Scenario, run_seed};
 
 /// Each rule, and the story that is aimed at it.
-const TARGETS: [(Rule, &str); 22] = [
+const TARGETS: [(Rule, &str); 23] = [
     (Rule::R1, "a_read_waits_for_a_commit_that_is_on_its_way"),
     (Rule::R2, "a_prepare_that_comes_after_an_ask_is_refused"),
     (Rule::R3, "a_refusal_from_an_earlier_epoch_is_ignored"),
@@ -58,6 +58,10 @@ const TARGETS: [(Rule, &str); 22] = [
     ),
     (Rule::SplitWhenStill, "a_split_waits_for_held_writes"),
     (Rule::HeirsAnswer, "the_heir_of_a_group_answers_for_it"),
+    (
+        Rule::ReleaseTogether,
+        "a_checkpoint_releases_no_partition_before_all_have_their_cut",
+    ),
 ];
 const SCENARIO_SEEDS: u64 = 20;
 

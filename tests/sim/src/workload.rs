@@ -42,6 +42,8 @@ pub struct Mix {
     pub expiring: u32,
     /// Tables are created and destroyed too.
     pub churns_tables: bool,
+    /// Tables are backed up and restored too.
+    pub backs_up: bool,
 }
 
 #[derive(Default)]
@@ -77,6 +79,9 @@ impl Workload {
             world.submit(client, op);
         }
         verifying::begin_at_times(world);
+        if mix.backs_up && world.agenda.one_in(40) {
+            world.begin_any_run(client, mix.keys);
+        }
         // Bursts make requests overlap even when each takes far less than the pause.
         let pause = match world.agenda.one_in(3) {
             true => world.agenda.rng.u64(..=world.setup.net_latency),

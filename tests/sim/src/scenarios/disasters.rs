@@ -206,7 +206,7 @@ pub fn losing_the_hub_leaves_no_transaction_half_done(it: &mut Stage<'_>) {
     let [holder, deaf] = &sides;
     let hub = it.side::<1>(TableOptions::new(), &[holder.members[0], deaf.members[0]]);
     let client = it.coordinator(&sides);
-    it.remove(client);
+    it.remove(0);
     let before = sides.clone().map(|side| it.value_of(&side.slot));
     let steps = [vec![hub.slot.check(Test::ABSENT)], it.put_both(&sides)].concat();
     it.silence(client, &deaf.members);

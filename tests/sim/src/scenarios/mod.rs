@@ -2,6 +2,7 @@
 //!
 //! A story's seed varies only delays and ids, so a story does not rot as a random seed does.
 
+mod backups;
 mod cluster;
 mod disasters;
 mod disks;
@@ -11,6 +12,7 @@ mod lifetimes;
 mod orders;
 mod races;
 mod reads;
+mod restores;
 mod scrubs;
 mod shapes;
 mod sides;
@@ -135,6 +137,19 @@ scenarios! {
     isolation::a_condition_does_not_fail_on_a_stale_members_word(5),
     isolation::updates_of_one_key_all_count_once(3),
     isolation::atomic_reads_and_updates_finish_under_constant_writers(4),
+    backups::backups_of_a_busy_bank_add_up_and_pause_it_briefly(4),
+    backups::a_checkpoint_releases_no_partition_before_all_have_their_cut(3),
+    backups::a_checkpoint_that_takes_too_long_is_void_and_lets_writes_go_on(5),
+    backups::a_cut_outlasts_overwrites_compaction_and_a_member(3),
+    backups::a_backup_starts_over_when_its_cuts_are_lost(3),
+    backups::a_full_disk_ends_a_cut_before_it_stops_removes(1),
+    backups::a_backups_disk_fails_at_every_step(3),
+    backups::a_backup_is_interrupted_at_every_step(3),
+    restores::a_restored_table_goes_on_from_the_old_versions_and_expiries(3),
+    restores::a_restored_buffered_table_survives_a_blackout(3),
+    restores::a_name_that_is_taken_during_a_restore_stays_with_its_table(3),
+    restores::a_restores_disk_fails_at_every_step(3),
+    restores::a_restore_is_interrupted_at_every_step(3),
     reads::a_cut_off_brick_gives_its_copy_only_to_those_who_allow_it(5),
     reads::a_scan_goes_on_across_failover(4),
     scrubs::verify_finds_rot_in_a_live_value(5),

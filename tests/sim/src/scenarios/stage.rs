@@ -44,6 +44,7 @@ impl Stage<'_> {
                 disk_hung_after: Duration::from_secs(2),
                 max_outcomes: MAX_OUTCOMES,
                 fetch_keys: 2,
+                abandon_after: Duration::from_secs(3),
                 ..Tuning::default()
             },
             ..Config::new("")

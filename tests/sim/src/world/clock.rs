@@ -27,6 +27,8 @@ pub enum Event {
     Disk(usize, u64),
     /// This client's workload may submit a request.
     Work(usize),
+    /// A backup or restore goes on.
+    Run(usize),
 }
 
 /// Everything that will happen, and the one source of chance.

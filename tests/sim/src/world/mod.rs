@@ -18,10 +18,11 @@ use fastrand::Rng;
 
 use self::client::Client;
 pub use self::client::Ended;
-use self::clock::{Agenda, Event};
-pub use self::clock::{Clock, HOUR, MS, Micros, SECOND, TRUE_WALL};
+use self::clock::Agenda;
+pub use self::clock::{Clock, Event, HOUR, MS, Micros, SECOND, TRUE_WALL};
 pub use self::machine::Machine;
 use self::net::Net;
+use crate::backups::Backups;
 use crate::history::History;
 use crate::observer::Observer;
 use crate::ops::{Op, Reply};
@@ -73,6 +74,7 @@ pub struct World {
     pub observer: Observer,
     pub workload: Workload,
     pub verifying: Verifying,
+    pub backups: Backups,
     /// By machine, and by client.
     processes: [Vec<Process>; 2],
     /// The requests that somebody waits for.
@@ -95,6 +97,7 @@ impl World {
             observer: Observer::default(),
             workload: Workload::default(),
             verifying: Verifying::default(),
+            backups: Backups::default(),
             processes: Default::default(),
             replies: BTreeMap::new(),
             last_id: 0,
@@ -206,6 +209,7 @@ impl World {
                 Some(Event::Turn(node)) => self.turn(node),
                 Some(Event::Arrival(connection, side)) => self.arrive(connection, side),
                 Some(Event::Work(client)) => Workload::work(self, client),
+                Some(Event::Run(number)) => self.advance_run(number),
                 Some(Event::Disk(machine, job)) => {
                     self.process_mut(Node::Brick(machine)).steps += 1;
                     if self.machines[machine].step_job(job, &mut self.agenda) {
@@ -312,6 +316,7 @@ impl World {
             verifying::watch_reply(self, &ended.reply);
             match self.replies.get_mut(&ended.id) {
                 Some(awaited) => *awaited = Some(ended.reply),
+                None if self.backups.awaits(ended.id) => self.on_run_reply(ended.id, ended.reply),
                 None => self.workload.on_reply(&ended.op, ended.reply, time),
             }
         }

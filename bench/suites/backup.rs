@@ -1,0 +1,66 @@
+//! The longest that any caller waits while its table is backed up. All settings are defaults.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use dds_bench::Failure;
+use dds_bench::callers::Callers;
+use ddslib::backup::{BackupOptions, RestoreOptions};
+use ddslib::{Client, TableOptions};
+
+use crate::pauses::{WARM_UP, columns, crowd, spread};
+use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster};
+
+/// The callers are watched this long afterwards too, while the bricks let go of their cuts.
+const AFTERMATH: Duration = Duration::from_millis(200);
+
+pub fn run(scale: Scale) -> Result<(), Failure> {
+    let (sizes, keys, runs) = scale.pick((&[3, 8][..], 1_000_000, 5), (&[3][..], 5000, 1));
+    println!("| Bricks | During | Takes, ms (median / worst) | Reads, ms | Writes, ms |");
+    for &bricks in sizes {
+        let cluster = start_cluster(bricks, &[])?;
+        let table = loaded_table(&cluster, ("t", TableOptions::new()), (keys, VALUE_SIZE))?;
+        let client = Client::connect(cluster.addresses())?;
+        let callers = Callers::start(&cluster.addresses(), &table, crowd(keys))?;
+        let mut phases = ["Nothing", "Backup", "Restore"].map(|it| (it, Vec::new(), Vec::new()));
+        for _ in 0..runs {
+            let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
+            let rest = || -> Result<u64, Failure> {
+                sleep(WARM_UP);
+                Ok(keys)
+            };
+            let back_up = || {
+                Ok(client
+                    .back_up(&table, &dir, &BackupOptions::new(), drop)?
+                    .records)
+            };
+            let restore = || {
+                Ok(client
+                    .restore(&dir, "copy", &RestoreOptions::new(), drop)?
+                    .1
+                    .records)
+            };
+            sleep(WARM_UP);
+            let works: [&dyn Fn() -> Result<u64, Failure>; 3] = [&rest, &back_up, &restore];
+            for ((phase, spans, felt), work) in phases.iter_mut().zip(works) {
+                callers.take()?;
+                let (began, records) = (Instant::now(), work()?);
+                spans.push(began.elapsed());
+                if records != keys {
+                    return Err(format!("{phase}: {records} records in place of {keys}").into());
+                }
+                sleep(AFTERMATH);
+                felt.push(callers.take()?);
+            }
+            client.destroy(&client.open("copy").wait()?).wait()?;
+        }
+        for (phase, spans, felt) in phases {
+            println!(
+                "| {bricks} | {phase} | {} | {} |",
+                spread(spans),
+                columns(&felt)?
+            );
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,210 @@
+//! Runs the library's own backup and restore on simulated clients. `checks` judges what they leave.
+
+pub mod checks;
+mod folder;
+mod line;
+
+use std::collections::BTreeMap;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+
+use ddslib::backup::logic::{self, Answer};
+use ddslib::backup::{BackupError, BackupOptions, RestoreOptions};
+use ddslib::{RequestId, Response, Table};
+
+pub use self::folder::FakeFolder;
+use self::line::FakeLine;
+use crate::Mark;
+use crate::ops::{Op, Reply};
+use crate::plan::pick;
+use crate::world::{Event, MS, Micros, Node, World};
+
+/// Each restored table stays, to be checked once the faults are over.
+const RESTORES_PER_SEED: usize = 2;
+
+pub type Outcome = Result<(), BackupError>;
+
+pub enum Purpose {
+    /// Of a table whose keys are below this, but for the bank's.
+    Backup(Table, u64),
+    /// Into a table of this name.
+    Restore(String),
+    /// A restore whose name the story has since put to another use.
+    Forgotten,
+}
+
+/// One backup or restore.
+pub struct Run {
+    pub purpose: Purpose,
+    pub folder: FakeFolder,
+    /// `None` while it runs, and for ever if its client crashes.
+    pub outcome: Option<Outcome>,
+    /// The longest that it takes to act on a reply, as if its disk were slow.
+    pub dawdles: Micros,
+    /// When each of its checkpoints was answered.
+    pub checkpoints: Vec<Micros>,
+    client: usize,
+    invoked: Micros,
+    line: FakeLine,
+    future: Pin<Box<dyn Future<Output = Outcome>>>,
+}
+
+impl Run {
+    /// How many requests it has made.
+    pub fn requests(&self) -> usize {
+        self.line.0.borrow().sent
+    }
+}
+
+#[derive(Default)]
+pub struct Backups {
+    pub runs: Vec<Run>,
+    /// For each request in flight, its run and its number there.
+    awaited: BTreeMap<RequestId, (usize, usize)>,
+}
+
+impl Backups {
+    pub fn awaits(&self, id: RequestId) -> bool {
+        self.awaited.contains_key(&id)
+    }
+
+    /// The restores so far are not to be checked again.
+    pub fn forget_restores(&mut self) {
+        for run in &mut self.runs {
+            if let Purpose::Restore(_) = run.purpose {
+                run.purpose = Purpose::Forgotten;
+            }
+        }
+    }
+}
+
+impl World {
+    /// Gives the number of the run.
+    pub fn begin_backup(
+        &mut self,
+        client: usize,
+        (table, keys): (&Table, u64),
+        folder: &FakeFolder,
+        options: BackupOptions,
+    ) -> usize {
+        let (purpose, table) = (Purpose::Backup(table.clone(), keys), table.clone());
+        self.begin_run(client, purpose, folder, async move |line, mut folder| {
+            let taken = logic::take(&line, &table, &mut folder, &options, |_| ());
+            taken.await.map(drop)
+        })
+    }
+
+    /// Gives the number of the run.
+    pub fn begin_restore(
+        &mut self,
+        client: usize,
+        name: &str,
+        folder: &FakeFolder,
+        options: RestoreOptions,
+    ) -> usize {
+        let (purpose, name) = (Purpose::Restore(name.into()), name.to_string());
+        self.begin_run(client, purpose, folder, async move |line, mut folder| {
+            let restored = logic::restore(&line, &mut folder, &name, &options, |_| ());
+            restored.await.map(drop)
+        })
+    }
+
+    fn begin_run(
+        &mut self,
+        client: usize,
+        purpose: Purpose,
+        folder: &FakeFolder,
+        procedure: impl AsyncFnOnce(FakeLine, FakeFolder) -> Outcome + 'static,
+    ) -> usize {
+        let (number, line) = (self.backups.runs.len(), FakeLine::default());
+        self.tell(format_args!(
+            "client {client} begins backup or restore {number}"
+        ));
+        let arguments = (line.clone(), folder.clone());
+        self.backups.runs.push(Run {
+            purpose,
+            folder: folder.clone(),
+            outcome: None,
+            dawdles: 0,
+            checkpoints: Vec::new(),
+            client,
+            invoked: self.now() + 1,
+            line,
+            future: Box::pin(async move { procedure(arguments.0, arguments.1).await }),
+        });
+        self.advance_run(number);
+        number
+    }
+
+    /// Begins a backup or a restore of the seed's choosing.
+    pub fn begin_any_run(&mut self, client: usize, keys: u64) {
+        let is_backup = |run: &&Run| matches!(run.purpose, Purpose::Backup(..));
+        let (runs, rng) = (&self.backups.runs, &mut self.agenda.rng);
+        let may_restore = runs.iter().filter(|it| !is_backup(it)).count() < RESTORES_PER_SEED;
+        let done = (runs.iter().filter(is_backup)).rfind(|it| matches!(it.outcome, Some(Ok(()))));
+        let number = match done.filter(|_| may_restore && rng.bool()) {
+            Some(backup) => {
+                // As with tables that are created under load, one replica could meet a rotten disk.
+                let replicas = self.setup.bricks.min(3) as u8;
+                let options = RestoreOptions::new().replicas(replicas);
+                let (options, folder) = (options.partitions(rng.u32(1..4)), backup.folder.clone());
+                let name = format!("restored-{}", self.fresh_id());
+                self.begin_restore(client, &name, &folder, options)
+            }
+            None => {
+                let table = rng
+                    .choice(&self.workload.tables)
+                    .expect("a seed has tables")
+                    .clone();
+                let options = BackupOptions::new().file_bytes(pick(rng, &[100, 2000, 1 << 20]));
+                self.begin_backup(client, (&table, keys), &FakeFolder::default(), options)
+            }
+        };
+        self.backups.runs[number].dawdles = pick(&mut self.agenda.rng, &[0, 20 * MS, 300 * MS]);
+    }
+
+    pub fn is_running(&self, number: usize) -> bool {
+        let run = &self.backups.runs[number];
+        run.outcome.is_none() && self.clients[run.client].logic.is_some()
+    }
+
+    /// Waits for a run whose client does not crash.
+    pub fn finish_run(&mut self, number: usize) -> &Outcome {
+        self.wait_for("a backup or restore", |it| !it.is_running(number));
+        (self.backups.runs[number].outcome.as_ref()).expect("its client runs")
+    }
+
+    pub fn on_run_reply(&mut self, id: RequestId, reply: Reply) {
+        let (number, request) = self.backups.awaited.remove(&id).expect("it is awaited");
+        let (run, now) = (&mut self.backups.runs[number], self.agenda.now);
+        if let Ok(Response::Backup(Answer::Checkpoint(_))) = reply {
+            (self.observer).mark(Mark::BackupStartedOver, !run.checkpoints.is_empty());
+            run.checkpoints.push(now);
+        }
+        run.line.0.borrow_mut().replies.insert(request, reply);
+        let at = now + self.agenda.rng.u64(..=run.dawdles);
+        self.agenda.at(at, Event::Run(number));
+    }
+
+    /// Lets a run go on until it waits for a reply, or ends.
+    pub fn advance_run(&mut self, number: usize) {
+        if !self.is_running(number) {
+            return;
+        }
+        let client = self.backups.runs[number].client;
+        let now = self.process(Node::Client(client)).clock.read(self.now());
+        let run = &mut self.backups.runs[number];
+        run.line.0.borrow_mut().now = now;
+        let polled = (run.future.as_mut()).poll(&mut Context::from_waker(Waker::noop()));
+        let outgoing = std::mem::take(&mut run.line.0.borrow_mut().outgoing);
+        for (request_number, request) in outgoing {
+            let id = self.submit(client, Op::Admin(request));
+            self.backups.awaited.insert(id, (number, request_number));
+        }
+        if let Poll::Ready(outcome) = polled {
+            self.tell(format_args!("backup or restore {number} ends: {outcome:?}"));
+            self.backups.runs[number].outcome = Some(outcome);
+            checks::judge(self, number);
+        }
+    }
+}
