@@ -35,13 +35,23 @@ impl Cluster {
             bricks: Vec::new(),
             directory: tempfile::tempdir_in(parent)?,
         };
-        for number in 0..bricks {
-            let (address, process) = ("127.0.0.1:0".into(), None);
-            cluster.bricks.push(Brick { address, process });
-            cluster.restart(number)?;
+        for _ in 0..bricks {
+            cluster.add()?;
         }
         cluster.settle()?;
         Ok(cluster)
+    }
+
+    /// Starts one more brick, and gives its number once it is ready.
+    pub fn add(&mut self) -> Result<usize, Failure> {
+        let (number, address, process) = (self.bricks.len(), "127.0.0.1:0".into(), None);
+        self.bricks.push(Brick { address, process });
+        self.restart(number).map(|()| number)
+    }
+
+    /// Where a brick listens.
+    pub fn address(&self, number: usize) -> &str {
+        &self.bricks[number].address
     }
 
     /// The bricks' addresses, separated by commas.

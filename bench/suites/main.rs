@@ -5,6 +5,7 @@
 
 mod backup;
 mod footprint;
+mod growth;
 mod pauses;
 mod redis;
 mod saturation;
@@ -33,13 +34,15 @@ impl Scale {
 
 type Suite = fn(Scale) -> Result<(), Failure>;
 
-const SUITES: [(&str, Suite); 8] = [
+const SUITES: [(&str, Suite); 10] = [
     ("throughput", throughput::run),
     ("transactions", transactions::run),
     ("redis", redis::run),
     ("footprint", footprint::run),
     ("pauses", pauses::run),
     ("recovery", pauses::recovery),
+    ("balance", growth::balance),
+    ("moves", growth::moves),
     ("backup", backup::run),
     ("saturation", saturation::run),
 ];

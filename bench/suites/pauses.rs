@@ -125,7 +125,7 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
 pub fn recovery(scale: Scale) -> Result<(), Failure> {
     let (keys, runs) = scale.pick((100_000_000 / (16 + VALUE_SIZE as u64), 3), (5000, 1));
     let mut cluster = start_cluster(3, &[])?;
-    let options = TableOptions::new().partitions(1);
+    let options = TableOptions::new().partitions(1).fixed_partitions();
     let table = loaded_table(&cluster, ("t", options), (keys, VALUE_SIZE))?;
     let callers = Callers::start(&cluster.addresses(), &table, crowd(keys))?;
     let members = |status: &Status| status.tables[0].partitions[0].members.len();

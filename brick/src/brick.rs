@@ -430,6 +430,7 @@ impl Brick {
                 damaged_records: store.tables.lost().len() as u64,
                 disk_full: store.refuses_puts(),
                 scrub: stages.scrub.tally(local),
+                keys_copied: stages.joins.keys_copied,
             },
         };
         stages.pulse.send(beat, stages.in_doubt.awaited(), local);

@@ -66,7 +66,10 @@ impl Ending {
                 // The next run may read from the page cache what never reached the disk.
                 Fatal::Disk(_) => identity.doubts.failed_disk = identity.run.next(),
                 // It may have dropped anything since the fork, so only an operator may choose its copy.
-                Fatal::Diverged => identity.doubts.damage = identity.run.next(),
+                Fatal::Diverged => {
+                    identity.doubts.live_copy = identity.run.next();
+                    identity.doubts.damage = identity.run.next();
+                }
                 Fatal::Copy(original) => identity.copy_of = Some(original.clone()),
                 _ => {}
             }

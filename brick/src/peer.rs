@@ -35,6 +35,7 @@ pub enum PeerMessage<'a> {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+
 pub struct Heartbeat {
     pub info: BrickInfo,
     /// The sender's clock. A lease runs from here, so that no delay can lengthen it.

@@ -152,6 +152,8 @@ pub struct Usage {
     pub disk_full: bool,
     /// What scrubbing and verifying have found here.
     pub scrub: ScrubTally,
+    /// Keys that it has fetched as a joiner since it started.
+    pub keys_copied: u64,
 }
 
 /// What a brick's checks have found.

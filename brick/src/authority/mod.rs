@@ -31,6 +31,8 @@ mod registry;
 mod reshaping;
 mod roster;
 mod salvage;
+#[cfg(test)]
+mod scale;
 mod sizing;
 mod storage;
 mod tables;

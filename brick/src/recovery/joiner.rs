@@ -29,6 +29,10 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 const STUCK_AFTER: Duration = Duration::from_secs(5);
 /// The pause before a round when the last found nothing to do.
 const IDLE_ROUND: Duration = Duration::from_millis(2);
+/// A move is in no hurry, so after each round of its first pass it rests this many times as long.
+const REST_PER_ROUND: u32 = 3;
+/// Well below the silence after which a source stops slowing its writers.
+const LONGEST_REST: Duration = Duration::from_millis(50);
 
 /// One session with one source.
 struct Pull {
@@ -40,12 +44,16 @@ struct Pull {
     to_fetch: VecDeque<Key>,
     awaited: usize,
     is_close: bool,
+    /// When the round under way began, if a rest is to follow it.
+    rests_after: Option<Moment>,
     /// Takes effect once the keys that came with it are fetched.
     handover: Option<Handover>,
 }
 
 struct Join {
     epoch: Epoch,
+    /// The group is at full strength without us.
+    is_move: bool,
     pull: Option<Pull>,
     attempts: usize,
     act_at: Moment,
@@ -64,6 +72,7 @@ pub struct Joins {
     random: fastrand::Rng,
     /// A stage has changed, and the leader should hear at once.
     has_news: bool,
+    pub keys_copied: u64,
 }
 
 impl Pull {
@@ -168,6 +177,7 @@ impl Join {
             to_fetch: VecDeque::new(),
             awaited: 0,
             is_close: false,
+            rests_after: None,
             handover: None,
         })
     }
@@ -232,7 +242,10 @@ impl Join {
             // Syncing the bulk now keeps it out of the write lease.
             self.reaching = Some((JoinStage::CaughtUp, local.store.log.sync_in_background()));
         }
-        if local.store.has_room_for_copies() {
+        if let Some(began) = pull.rests_after.take() {
+            self.act_at = now + LONGEST_REST.min(REST_PER_ROUND * (now - began));
+        } else if local.store.has_room_for_copies() {
+            pull.rests_after = (self.is_move && pull.cursor.is_some()).then_some(now);
             pull.begin_round(self.epoch, local);
             self.asked_at = now;
         }
@@ -246,13 +259,14 @@ impl Joins {
             fetch_keys,
             random,
             has_news: false,
+            keys_copied: 0,
         }
     }
 
     pub fn follow_maps(&mut self, me: &BrickInfo, local: &Local) {
         let (mut before, now) = (std::mem::take(&mut self.joins), local.net.awake);
         let is_me = |it: Joiner| (it.brick, it.run) == (me.id, me.run);
-        for (id, _, group) in local
+        for (id, table, group) in local
             .maps
             .active()
             .groups()
@@ -260,6 +274,7 @@ impl Joins {
         {
             let mut join = before.remove(&id).unwrap_or_else(|| Join {
                 epoch: group.epoch,
+                is_move: false,
                 pull: None,
                 attempts: self.random.usize(..64),
                 act_at: now,
@@ -275,6 +290,7 @@ impl Joins {
                 join.pull
                     .take_if(|pull| group.member(pull.source).is_none());
             }
+            join.is_move = group.members.len() >= table.replicas.into();
             self.joins.insert(id, join);
         }
     }
@@ -289,7 +305,7 @@ impl Joins {
     }
 
     pub fn on_advanced(&mut self, session: Session, progress: Option<Progress>, local: &mut Local) {
-        let now = local.net.awake;
+        let (now, many) = (local.net.awake, 2 * self.fetch_keys);
         let Some(join) = self.answered(session, now) else {
             return;
         };
@@ -303,6 +319,8 @@ impl Joins {
         let next = progress.compared_through.and_then(Position::next);
         pull.cursor = next.filter(|&next| session.group.partition.contains(next));
         pull.reconcile(progress.listings, local);
+        // Resting now would let the changes pile up until writers have to wait.
+        pull.rests_after.take_if(|_| progress.changed.len() >= many);
         pull.to_fetch.extend(progress.changed);
         (pull.is_close, pull.handover) = (progress.is_close, progress.handover);
     }
@@ -314,7 +332,7 @@ impl Joins {
         };
         let Some(pull) = &mut join.pull else { return };
         pull.to_fetch.extend(fetched.unserved);
-        let mut has_advanced = false;
+        let mut installed = 0;
         for item in fetched.items.into_iter().filter(Item::is_within_limits) {
             if !group
                 .partition
@@ -323,14 +341,15 @@ impl Joins {
                 continue;
             }
             match local.store.try_install(group.table, item) {
-                true => has_advanced = true,
+                true => installed += 1,
                 false => pull.to_fetch.push_back(item.key.into()),
             }
         }
-        match has_advanced {
-            true => join.answered_at = now,
-            false => join.act_at = now + 5 * IDLE_ROUND,
+        match installed {
+            0 => join.act_at = now + 5 * IDLE_ROUND,
+            _ => join.answered_at = now,
         }
+        self.keys_copied += installed;
     }
 
     pub fn flush(&mut self, commit: &mut Participant, local: &mut Local) {

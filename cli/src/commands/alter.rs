@@ -8,7 +8,7 @@ use crate::output::note;
 use crate::units::counted;
 
 #[derive(clap::Args)]
-#[group(id = "change", multiple = true, required = true, args = ["replicas", "min_copies"])]
+#[command(group = clap::ArgGroup::new("change").multiple(true).required(true).args(["replicas", "min_copies"]))]
 pub struct Args {
     /// The table
     table: String,

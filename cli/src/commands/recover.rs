@@ -24,7 +24,7 @@ enum Disaster {
 }
 
 #[derive(clap::Args)]
-#[group(id = "way", required = true, multiple = false, args = ["promote", "give_up"])]
+#[command(group = clap::ArgGroup::new("way").required(true).args(["promote", "give_up"]))]
 struct Salvage {
     /// The table
     table: String,
@@ -94,7 +94,7 @@ fn partition(args: Salvage, is_sure: bool, cluster: &Cluster) -> Outcome {
     ));
     note(format!(
         "If {} should return, the data there is overwritten. Transactions that wait for this partition \
-         will be completed in the others, even one that it had refused.",
+         will be settled by the votes of the others, even one that it had refused.",
         partition.members.join(" or ")
     ));
     if !is_sure {

@@ -210,6 +210,7 @@ fn brick_json(brick: &BrickStatus) -> Value {
         "disk_bytes": brick.disk_bytes,
         "held_writes": brick.held_writes,
         "faults_found": brick.faults_found,
+        "keys_copied": brick.keys_copied,
     })
 }
 

@@ -28,9 +28,14 @@ impl Cluster {
 
     /// `flags` go to every brick, at every start.
     pub fn start_with(bricks: usize, flags: &str) -> Self {
+        Self::start_some(bricks, bricks, flags)
+    }
+
+    /// Leaves the bricks from `bricks` up to `room` for [`Self::restart`] to add.
+    pub fn start_some(bricks: usize, room: usize, flags: &str) -> Self {
         let mut cluster = Self {
-            bricks: (0..bricks).map(|_| None).collect(),
-            ports: Ports::reserve(bricks),
+            bricks: (0..room).map(|_| None).collect(),
+            ports: Ports::reserve(room),
             root: tempfile::tempdir().unwrap(),
             flags: flags.into(),
         };
@@ -61,6 +66,11 @@ impl Cluster {
         for brick in bricks {
             self.brick(brick).ready();
         }
+    }
+
+    /// Changes the flags of the bricks that start from now on.
+    pub fn set_flags(&mut self, flags: &str) {
+        self.flags = flags.into();
     }
 
     /// `kill -9`, to all of them before waiting for any.

@@ -38,8 +38,8 @@ impl Stage<'_> {
     pub fn back_up_around(&mut self, meanwhile: impl FnOnce(&mut Self)) -> usize {
         let client = self.add_client();
         let (run, _) = self.begin_backing_up(client);
-        self.wait_for("a checkpoint", |it| it.backups.runs[run].requests() > 1);
-        self.run(MS / 2);
+        // The checkpoint, a reminder, the first page, and the request for the second.
+        self.wait_for("a page", |it| it.backups.runs[run].requests() > 3);
         self.pause(Client(client));
         meanwhile(self);
         assert!(self.is_running(run));

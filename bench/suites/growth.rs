@@ -1,0 +1,133 @@
+//! How evenly a growing cluster spreads its data, and what callers feel while partitions split and move.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use dds_bench::Failure;
+use dds_bench::callers::{Callers, Felt};
+use dds_bench::cluster::Cluster;
+use ddslib::{Client, Order, Status, Table, TableOptions};
+
+use crate::pauses::{WARM_UP, columns, crowd, spread};
+use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster};
+
+fn keys_copied(status: &Status) -> u64 {
+    status.bricks.iter().map(|it| it.keys_copied).sum()
+}
+
+/// Waits until the heartbeats have brought the figures of the settled cluster.
+fn settled_with(cluster: &Cluster, copies: u64) -> Result<Status, Failure> {
+    cluster.settle()?;
+    sleep(WARM_UP);
+    cluster.wait_until(|it| it.settled && it.bricks.iter().map(|it| it.keys).sum::<u64>() == copies)
+}
+
+/// A table made on three bricks, to which bricks are added one at a time.
+pub fn balance(scale: Scale) -> Result<(), Failure> {
+    let (keys, reported) = scale.pick((1_000_000, &[4, 8, 16, 30][..]), (5000, &[4, 5][..]));
+    let mut cluster = start_cluster(3, &[])?;
+    loaded_table(&cluster, ("t", TableOptions::new()), (keys, VALUE_SIZE))?;
+    let (mut copied, mut most_moved) = (0, 0f64);
+    println!("| Bricks | Partitions | Mean over largest | Moved, in shares | Most moved so far |");
+    for bricks in 4..=reported[reported.len() - 1] {
+        cluster.add()?;
+        let (status, share) = (
+            settled_with(&cluster, 3 * keys)?,
+            3.0 * keys as f64 / bricks as f64,
+        );
+        let before = std::mem::replace(&mut copied, keys_copied(&status));
+        let moved = (copied - before) as f64 / share;
+        most_moved = most_moved.max(moved);
+        if reported.contains(&bricks) {
+            let largest = status.bricks.iter().map(|it| it.keys).max().unwrap_or(0);
+            let (partitions, evenness) =
+                (status.tables[0].partitions.len(), share / largest as f64);
+            println!("| {bricks} | {partitions} | {evenness:.3} | {moved:.2} | {most_moved:.2} |");
+        }
+    }
+    Ok(())
+}
+
+/// What the callers have felt during `work`, how long that took, and their successes per second.
+fn watch(
+    callers: &Callers,
+    work: impl FnOnce() -> Result<(), Failure>,
+) -> Result<(Felt, Duration, f64), Failure> {
+    callers.take()?;
+    let began = Instant::now();
+    work()?;
+    let (felt, took) = (callers.take()?, began.elapsed());
+    Ok((felt, took, felt.successes as f64 / took.as_secs_f64()))
+}
+
+/// Splits every partition, and merges its halves again.
+fn split_and_merge(client: &Client, table: &Table, status: &Status) -> Result<(), Failure> {
+    for partition in &status.tables[0].partitions {
+        client.order(Order::split(table, &partition.name)?).wait()?;
+        client.order(Order::merge(table, &partition.name)?).wait()?;
+    }
+    Ok(())
+}
+
+fn drain(client: &Client, cluster: &Cluster, address: &str) -> Result<(), Failure> {
+    client.order(Order::decommission(address)).wait()?;
+    cluster.wait_until(|it| it.settled && it.bricks.iter().any(|it| it.is_drained))?;
+    Ok(())
+}
+
+/// Each change is held against the mean of the calm seconds before and after it.
+pub fn moves(scale: Scale) -> Result<(), Failure> {
+    let (keys, runs, calm) = scale.pick((2_000_000, 5, 6 * WARM_UP), (5000, 1, WARM_UP / 5));
+    let mut cluster = start_cluster(4, &[])?;
+    let table = loaded_table(&cluster, ("t", TableOptions::new()), (keys, VALUE_SIZE))?;
+    let client = Client::connect(cluster.addresses())?;
+    let callers = Callers::start(&cluster.addresses(), &table, crowd(keys))?;
+    let rest = || {
+        watch(&callers, || {
+            sleep(calm);
+            Ok(())
+        })
+    };
+    let mut phases = [
+        "Nothing",
+        "Split and merge",
+        "Adding a brick",
+        "Draining a brick",
+    ]
+    .map(|it| (it, Vec::new()));
+    let mut newcomer = 0;
+    sleep(WARM_UP);
+    for _ in 0..runs {
+        for (phase, (_, results)) in phases.iter_mut().enumerate() {
+            let (status, (.., before)) = (cluster.settle()?, rest()?);
+            let (felt, took, rate) = watch(&callers, || match phase {
+                0 => {
+                    sleep(calm);
+                    Ok(())
+                }
+                1 => split_and_merge(&client, &table, &status),
+                2 => {
+                    newcomer = cluster.add()?;
+                    cluster.settle().map(drop)
+                }
+                _ => drain(&client, &cluster, cluster.address(newcomer)),
+            })?;
+            results.push((felt, took, 2.0 * rate / (before + rest()?.2)));
+        }
+        cluster.signal(newcomer, rustix::process::Signal::TERM)?;
+    }
+    println!(
+        "| During | Takes, ms (median / worst) | Reads, ms | Writes, ms | Throughput (median / worst) |"
+    );
+    for (phase, mut results) in phases {
+        results.sort_by(|a, b| a.2.total_cmp(&b.2));
+        let (median, worst) = (100.0 * results[results.len() / 2].2, 100.0 * results[0].2);
+        let (felt, spans): (Vec<_>, _) = results.into_iter().map(|it| (it.0, it.1)).unzip();
+        println!(
+            "| {phase} | {} | {} | {median:.0}% / {worst:.0}% |",
+            spread(spans),
+            columns(&felt)?
+        );
+    }
+    Ok(())
+}
