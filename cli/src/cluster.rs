@@ -44,7 +44,7 @@ impl Cluster {
     }
 }
 
-fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
+pub fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
     let timeout = Some(parse_seconds(text)?).filter(|timeout| !timeout.is_zero());
     timeout.ok_or("a timeout must be above 0")
 }

@@ -18,3 +18,4 @@ mod storage;
 mod transactions;
 mod up;
 mod verify;
+mod web;

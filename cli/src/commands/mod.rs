@@ -10,6 +10,7 @@ mod destroy;
 mod export;
 mod get;
 mod import;
+mod publish;
 mod put;
 mod recover;
 mod redis;
@@ -17,11 +18,13 @@ mod remove;
 mod reshape;
 mod restore;
 mod scan;
+mod service;
 mod status;
 mod tables;
 mod target;
 mod up;
 mod verify;
+mod web;
 
 use crate::cluster::Cluster;
 use crate::failure::Outcome;
@@ -34,6 +37,10 @@ pub enum Command {
     Brick(brick::Args),
     /// Serve a table to Redis clients
     Redis(redis::Args),
+    /// Serve a table as a web site
+    Web(web::Args),
+    /// Make a web site's table hold a directory's files
+    Publish(publish::Args),
     /// Create a table
     Create(create::Args),
     /// Destroy a table and all its records
@@ -80,6 +87,8 @@ impl Command {
             Self::Up(args) => up::run(args, cluster),
             Self::Brick(args) => brick::run(args),
             Self::Redis(args) => redis::run(args, cluster),
+            Self::Web(args) => web::run(args, cluster),
+            Self::Publish(args) => publish::run(args, cluster),
             Self::Create(args) => create::run(args, cluster),
             Self::Destroy(args) => destroy::run(args, cluster),
             Self::Tables(args) => tables::run(args, cluster),

@@ -3,7 +3,6 @@
 use ddslib::{MAX_BATCH_KEYS, MAX_TRANSACTION_BYTES};
 
 pub const DATABASES: usize = 16;
-pub const CLIENTS: usize = 10_000;
 /// What one connection may hold in buffers.
 pub const CONNECTION_BYTES: usize = 512 << 20;
 /// What all connections together may hold in buffers.

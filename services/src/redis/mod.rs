@@ -37,4 +37,4 @@ mod survey;
 mod task;
 mod view;
 
-pub use self::server::{Gateway, Options, StartError, Stopper};
+pub use self::server::{Gateway, Options};

@@ -2,14 +2,12 @@
 #![allow(clippy::disallowed_methods)] // This is the driver: it reads the clock and draws the seed.
 
 use std::io::{self, Write};
-use std::net::{SocketAddr, ToSocketAddrs};
-use std::sync::Arc;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime};
 
-use ddslib::{Completion, Config, Core, Error};
+use ddslib::{Completion, Config, Core};
 use mio::net::TcpListener;
 use mio::{Events, Interest, Poll, Token, Waker};
-use rustix::process::{Resource, getrlimit, setrlimit};
 use slab::Slab;
 
 use super::backend::{Backend, Sender};
@@ -17,15 +15,13 @@ use super::commands::Facts;
 use super::connection::Connection;
 use super::databases::{Databases, Progress};
 use super::limits;
+use crate::listener::{ACCEPT_RETRY, affordable_clients, listen};
+use crate::{StartError, Stopper};
 
 const LISTENER: Token = Token(usize::MAX);
 const CORE: Token = Token(usize::MAX - 1);
 const STOP: Token = Token(usize::MAX - 2);
-const LISTEN_BACKLOG: i32 = 4096;
-/// Descriptors that clients may not take: the library needs one for each brick.
-const RESERVED_DESCRIPTORS: usize = 256;
 const ACCEPTS_PER_ROUND: usize = 256;
-const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 /// About how long replies are [withheld](Connection::is_withholding) at most.
 const LONGEST_WITHHOLDING: Duration = Duration::from_millis(2);
 const READ_BYTES: usize = 64 << 10;
@@ -40,29 +36,6 @@ pub struct Options {
     pub password: Option<Vec<u8>>,
     /// The cluster, and how long a command may take.
     pub cluster: Config,
-}
-
-/// Why a gateway cannot start.
-#[derive(Debug, thiserror::Error)]
-#[allow(missing_docs)]
-pub enum StartError {
-    #[error("cannot listen on {address}: {error}")]
-    Listen { address: String, error: io::Error },
-    #[error(transparent)]
-    Cluster(#[from] Error),
-    #[error("cannot start the gateway: {0}")]
-    System(#[from] io::Error),
-}
-
-/// Stops a gateway from another thread.
-#[derive(Clone)]
-pub struct Stopper(Arc<Waker>);
-
-impl Stopper {
-    /// Makes [`Gateway::run`] return, once the commands that are running have been answered.
-    pub fn stop(&self) {
-        let _ = self.0.wake();
-    }
 }
 
 struct Seat {
@@ -91,27 +64,6 @@ pub struct Gateway {
     scratch: Box<[u8]>,
 }
 
-/// Takes all the descriptors that the process may have, and gives the number of clients they allow.
-fn affordable_clients() -> usize {
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit
-        .maximum
-        .map(|most| most.min(1 << 20))
-        .max(limit.current);
-    let _ = setrlimit(Resource::Nofile, limit);
-    let descriptors = getrlimit(Resource::Nofile)
-        .current
-        .map_or(usize::MAX, |it| it as usize);
-    (descriptors - RESERVED_DESCRIPTORS.min(descriptors / 2)).min(limits::CLIENTS)
-}
-
-fn listen(address: &str) -> io::Result<TcpListener> {
-    let resolved = address.to_socket_addrs()?.next();
-    let listener = TcpListener::bind(resolved.ok_or(io::ErrorKind::AddrNotAvailable)?)?;
-    rustix::net::listen(&listener, LISTEN_BACKLOG)?;
-    Ok(listener)
-}
-
 /// Blocks until the table of database 0 is open.
 fn open_first(backend: &mut Backend) -> Result<(), StartError> {
     backend.wait_for_table(0, 0);
@@ -134,8 +86,7 @@ impl Gateway {
             password,
             cluster,
         } = options;
-        let mut listener =
-            listen(&address).map_err(|error| StartError::Listen { address, error })?;
+        let mut listener = TcpListener::from_std(listen(&address)?);
         let (poll, address) = (Poll::new()?, listener.local_addr()?);
         let mut core = Core::new(cluster.max_in_flight(usize::MAX))?;
         poll.registry()
@@ -156,8 +107,9 @@ impl Gateway {
         backend.facts.durability = (backend.databases.get(0))
             .map(|it| it.durability())
             .unwrap_or_default();
+        let waker = Waker::new(poll.registry(), STOP)?;
         Ok(Self {
-            stopper: Stopper(Arc::new(Waker::new(poll.registry(), STOP)?)),
+            stopper: Stopper::new(move || drop(waker.wake())),
             poll,
             listener: Some(listener),
             has_callers: false,

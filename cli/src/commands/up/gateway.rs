@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::thread::{self, JoinHandle};
 
-use dds_services::redis::{Gateway, Options, StartError, Stopper};
+use dds_services::redis::{Gateway, Options};
+use dds_services::{StartError, Stopper};
 
 use crate::cluster::Cluster;
 use crate::commands::redis::{DEFAULT_ADDRESS, DEFAULT_TABLE};

@@ -39,7 +39,7 @@ impl Facts {
             port: 0,
             table: String::new(),
             durability: Durability::Sync,
-            max_clients: limits::CLIENTS,
+            max_clients: crate::listener::MOST_CLIENTS,
             started: now,
             now,
             clients: 0,

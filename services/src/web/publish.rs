@@ -1,0 +1,116 @@
+//! Making a table hold exactly the files of a directory.
+
+use std::collections::VecDeque;
+
+use ddslib::{Change, Client, Cursor, Error, Expiry, Pending, Record, ScanOptions, Table, Updated};
+
+use super::{Directory, DirectoryError, site};
+use crate::tables::open_or_create;
+
+const FILES_IN_FLIGHT: usize = 64;
+const BYTES_IN_FLIGHT: usize = 16 << 20;
+
+/// What publishing did, in files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Published {
+    /// New, or with new content.
+    pub stored: u64,
+    /// These keep their versions, so browsers need not fetch them again.
+    pub unchanged: u64,
+    /// In the table, but no longer in the directory.
+    pub removed: u64,
+}
+
+/// Why publishing did not finish.
+#[derive(Debug, thiserror::Error)]
+pub enum PublishError {
+    /// No file was changed.
+    #[error(transparent)]
+    NotBegun(Error),
+    /// Some files may have been changed.
+    #[error("{0}. The site may be partly updated; publishing again is safe")]
+    Stopped(Box<dyn std::error::Error + Send + Sync>),
+}
+
+impl From<Error> for PublishError {
+    fn from(error: Error) -> Self {
+        Self::Stopped(error.into())
+    }
+}
+
+impl From<DirectoryError> for PublishError {
+    fn from(error: DirectoryError) -> Self {
+        Self::Stopped(error.into())
+    }
+}
+
+/// Stores the directory's files in `table`, which is created if need be, and then removes the files
+/// that only the table has. `progress` is given the size of each file that is done.
+pub fn publish(
+    client: &Client,
+    table: &str,
+    directory: &Directory,
+    progress: impl FnMut(u64),
+) -> Result<Published, PublishError> {
+    let table = open_or_create(client, table, site::FORMAT).map_err(PublishError::NotBegun)?;
+    let mut published = upload(client, &table, directory, progress)?;
+    published.removed = remove_others(client, &table, directory)?;
+    Ok(published)
+}
+
+fn store(client: &Client, table: &Table, key: &str, content: Vec<u8>) -> Pending<Updated> {
+    client.update(table, key, move |old| match old {
+        Some(old) if old.value == content && old.expires.is_none() => Change::keep(),
+        _ => Change::put(&content).expires(Expiry::Never),
+    })
+}
+
+fn upload(
+    client: &Client,
+    table: &Table,
+    directory: &Directory,
+    mut progress: impl FnMut(u64),
+) -> Result<Published, PublishError> {
+    let (mut keys, mut published) = (directory.keys(), Published::default());
+    let (mut in_flight, mut bytes_in_flight) = (VecDeque::new(), 0);
+    loop {
+        while in_flight.len() < FILES_IN_FLIGHT
+            && bytes_in_flight < BYTES_IN_FLIGHT
+            && let Some(key) = keys.next()
+        {
+            let content = directory.read(key)?;
+            bytes_in_flight += content.len();
+            in_flight.push_back((content.len(), store(client, table, key, content)));
+        }
+        let Some((bytes, oldest)) = in_flight.pop_front() else {
+            return Ok(published);
+        };
+        let Updated { before, after, .. } = oldest.wait()?;
+        let version = |record: Option<Record>| record.map(|it| it.version);
+        match version(before) == version(after) {
+            true => published.unchanged += 1,
+            false => published.stored += 1,
+        }
+        bytes_in_flight -= bytes;
+        progress(bytes as u64);
+    }
+}
+
+fn remove_others(client: &Client, table: &Table, directory: &Directory) -> Result<u64, Error> {
+    let files = ScanOptions::new()
+        .prefix("/")
+        .keys_only()
+        .page_records(1000);
+    let (mut next, mut removed) = (Some(Cursor::START), 0);
+    while let Some(cursor) = next {
+        let page = client.scan_page(table, cursor, &files).wait()?;
+        let gone = page.records.iter().filter(|(key, _)| !directory.has(key));
+        let removals: Vec<_> = gone.map(|(key, _)| client.remove(table, key)).collect();
+        for removal in removals {
+            removed += u64::from(removal.wait()?.was_present);
+        }
+        next = page.next;
+    }
+    Ok(removed)
+}
