@@ -11,6 +11,7 @@ mod redis;
 mod saturation;
 mod throughput;
 mod transactions;
+mod web;
 
 use dds_bench::cluster::Cluster;
 use dds_bench::{Failure, load};
@@ -38,6 +39,7 @@ const SUITES: [(&str, Suite); 10] = [
     ("throughput", throughput::run),
     ("transactions", transactions::run),
     ("redis", redis::run),
+    ("web", web::run),
     ("footprint", footprint::run),
     ("pauses", pauses::run),
     ("recovery", pauses::recovery),
