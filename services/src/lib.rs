@@ -3,7 +3,7 @@
 //!
 //! | Module | Its job |
 //! |---|---|
-//! | [`redis`], [`web`] | The services. To learn the library, read `web/site.rs` |
+//! | [`redis`], [`web`], [`im`] | The services. To learn the library, read `web/site.rs` and `im/store.rs` |
 //! | `lifecycle` | Starting and stopping |
 //! | `listener` | Listening, and how many clients a process can afford |
 //! | `door`, `socket` | For the services on tokio: admitting connections, and dropping slow ones |
@@ -12,6 +12,7 @@
 
 mod door;
 mod http;
+pub mod im;
 mod lifecycle;
 mod listener;
 pub mod redis;

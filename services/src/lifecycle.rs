@@ -54,9 +54,13 @@ impl Tasks {
         self.running.spawn(task);
     }
 
-    pub fn stopping(&self) -> impl Future<Output = ()> + Send + use<> {
+    pub fn stopping(&self) -> impl Future<Output = ()> + Send + Sync + use<> {
         // A token of its own, or all connections would contend for one lock whenever they wake.
         self.stop.child_token().cancelled_owned()
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stop.is_cancelled()
     }
 
     pub fn stopper(&self) -> Stopper {

@@ -12,6 +12,7 @@ mod faults;
 mod gateway;
 mod growth;
 mod harness;
+mod im;
 mod import_export;
 mod scans;
 mod storage;

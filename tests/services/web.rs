@@ -39,7 +39,7 @@ fn published_site() -> Pair {
         fs::write(cluster.path(name), content).unwrap();
     }
     cluster.run("publish site www").succeeds();
-    let line = "web --listen 127.0.0.1:0 --table site --token-file token";
+    let line = "web --listen ADDRESS --table site --token-file token";
     Pair::start(cluster, line)
 }
 

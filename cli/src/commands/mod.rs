@@ -9,6 +9,7 @@ mod decommission;
 mod destroy;
 mod export;
 mod get;
+mod im;
 mod import;
 mod publish;
 mod put;
@@ -41,6 +42,8 @@ pub enum Command {
     Web(web::Args),
     /// Make a web site's table hold a directory's files
     Publish(publish::Args),
+    /// Carry messages between IRC, a chat page and mail
+    Im(im::Args),
     /// Create a table
     Create(create::Args),
     /// Destroy a table and all its records
@@ -89,6 +92,7 @@ impl Command {
             Self::Redis(args) => redis::run(args, cluster),
             Self::Web(args) => web::run(args, cluster),
             Self::Publish(args) => publish::run(args, cluster),
+            Self::Im(args) => im::run(args, cluster),
             Self::Create(args) => create::run(args, cluster),
             Self::Destroy(args) => destroy::run(args, cluster),
             Self::Tables(args) => tables::run(args, cluster),

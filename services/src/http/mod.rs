@@ -1,6 +1,7 @@
 //! HTTP/1.1 for every service that speaks it. All requests pass through [`serve`].
 
 mod body;
+mod origin;
 mod token;
 
 use std::convert::Infallible;
@@ -16,6 +17,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 
 pub use self::body::{Budget, read_body};
+pub use self::origin::check_origin;
 pub use self::token::BearerToken;
 use crate::door::Door;
 

@@ -1,0 +1,186 @@
+//! IRC, as far as ordinary clients need it for messages between users.
+//!
+//! IRC has no receipts. A `PING` follows each batch of messages, and its `PONG` confirms them.
+
+mod line;
+mod registration;
+
+use std::sync::Arc;
+
+use irc_proto::Command;
+
+use self::line::{INCOMING_BYTES, Input, Lines, SERVER};
+use super::denial::Denial;
+use super::hub::Hub;
+use super::session::{Event, Session};
+use super::user::Route;
+use crate::socket::Socket;
+
+pub const TOO_MANY_CLIENTS: &[u8] = b"ERROR :Closing link: too many clients\r\n";
+
+/// Why the connection is closed, in words for the user.
+type Ending = String;
+
+pub async fn converse(hub: Arc<Hub>, socket: Socket) {
+    let mut client = Client {
+        lines: Lines::new(socket),
+        nick: "*".into(),
+    };
+    let ending = match registration::register(&hub, &mut client).await {
+        Ok(mut session) => {
+            let Err(ending) = client.serve(&mut session).await;
+            session.close().await;
+            ending
+        }
+        Err(ending) => ending,
+    };
+    client.lines.close(&ending).await;
+}
+
+struct Client {
+    lines: Lines,
+    nick: String,
+}
+
+/// Makes what a client sent fit to stand as one parameter of a reply.
+fn word(text: &str) -> &str {
+    let is_word = text.len() <= 64 && !text.starts_with(':') && !text.contains(char::is_whitespace);
+    if is_word && !text.is_empty() {
+        text
+    } else {
+        "*"
+    }
+}
+
+impl Client {
+    /// `kind` is a number or `NOTICE`.
+    fn reply(&mut self, kind: &str, rest: &str) {
+        let line = format!(":{SERVER} {kind} {} {rest}", self.nick);
+        self.lines.push(&line);
+    }
+
+    async fn flush(&mut self) -> Result<(), Ending> {
+        (self.lines.flush().await).map_err(|_| "you have stopped reading".into())
+    }
+
+    /// Handles what is the same before and after registration, and gives back any other command.
+    fn screen(&mut self, input: Input) -> Result<Option<Command>, Ending> {
+        match input {
+            Input::End | Input::Command(Command::QUIT(_)) => return Err("goodbye".into()),
+            Input::TooLong => return Err(format!("a line is over {INCOMING_BYTES} bytes")),
+            Input::Nothing => {}
+            Input::Command(Command::PING(token, _)) => {
+                self.lines
+                    .push(&format!(":{SERVER} PONG {SERVER} :{token}"));
+            }
+            Input::Command(command) => return Ok(Some(command)),
+        }
+        Ok(None)
+    }
+
+    async fn serve(&mut self, session: &mut Session) -> Result<std::convert::Infallible, Ending> {
+        loop {
+            self.flush().await?;
+            match session
+                .next(self.lines.read())
+                .await
+                .map_err(|it| it.to_string())?
+            {
+                Event::Input(input) => {
+                    if let Some(command) = self.screen(input)? {
+                        self.obey(session, command).await;
+                    }
+                }
+                Event::Messages(messages) => {
+                    for message in &messages {
+                        (self.lines).push_message(&message.from, &self.nick, &message.text);
+                    }
+                    let last = messages.last().map_or(0, |it| it.id);
+                    self.lines.push(&format!("PING :{last}"));
+                }
+                Event::Quiet => self.lines.push("PING :0"),
+            }
+        }
+    }
+
+    async fn obey(&mut self, session: &mut Session, command: Command) {
+        match command {
+            Command::PRIVMSG(to, text) => self.send(session, &to, &text).await,
+            Command::PONG(first, second) => {
+                let tokens = [Some(first), second].into_iter().flatten();
+                tokens
+                    .filter_map(|it| it.parse().ok())
+                    .for_each(|id| session.confirm(id));
+            }
+            Command::Raw(name, words) if name.eq_ignore_ascii_case("MAIL") => {
+                self.mail(session, &words).await;
+            }
+            // Clients send these unasked. A notice must never be answered.
+            Command::NOTICE(..) | Command::CAP(..) => {}
+            Command::UserMODE(..) => self.reply("221", "+"),
+            Command::NICK(_) => self.reply(
+                "447",
+                ":Your name is your account: connect again to change it",
+            ),
+            Command::PASS(_) | Command::USER(..) => {
+                self.reply("462", ":You are registered already")
+            }
+            Command::JOIN(channel, ..) => {
+                self.reply(
+                    "403",
+                    &format!("{} :There are no channels here", word(&channel)),
+                );
+            }
+            other => {
+                let name = name_of(&other);
+                match &name[..] {
+                    "PRIVMSG" | "PING" => self.reply("461", &format!("{name} :Wrong parameters")),
+                    _ => self.reply("421", &format!("{} :Unknown command", word(&name))),
+                }
+            }
+        }
+    }
+
+    async fn send(&mut self, session: &Session, to: &str, text: &str) {
+        let text = match text.strip_prefix("\x01ACTION ") {
+            Some(action) => format!("* {} {action}", self.nick),
+            // Requests between clients, such as for files, mean nothing on the other networks.
+            None if text.starts_with('\x01') => {
+                return self.reply("404", &format!("{} :CTCP is not passed on", word(to)));
+            }
+            None => text.into(),
+        };
+        let (number, remark) = match session.send(to, &text).await {
+            Ok(Route::Online) => return,
+            Ok(Route::Mail) => ("301", "Away; your message goes by mail".into()),
+            Ok(Route::Mailbox) => ("301", "Away; your message waits for them".into()),
+            Err(denial @ Denial::OutcomeUnknown) => ("404", format!("Unsure: {denial}")),
+            Err(denial @ Denial::NoSuchUser) => ("401", format!("Not sent: {denial}")),
+            Err(denial) => ("404", format!("Not sent: {denial}")),
+        };
+        self.reply(number, &format!("{} :{remark}", word(to)));
+    }
+
+    async fn mail(&mut self, session: &mut Session, words: &[String]) {
+        let chosen = match words {
+            [] => Ok(()),
+            [off] if off.eq_ignore_ascii_case("off") => session.choose_mail(None).await,
+            [address] => session.choose_mail(Some(address)).await,
+            _ => Err(Denial::BadAddress),
+        };
+        let remark = match (chosen, &session.mail) {
+            (Err(denial), _) => format!(":MAIL failed: {denial}"),
+            (Ok(()), Some(address)) => format!(":While you are away, messages go to {address}"),
+            (Ok(()), None) => ":While you are away, messages wait for you".into(),
+        };
+        self.reply("NOTICE", &remark);
+    }
+}
+
+fn name_of(command: &Command) -> String {
+    let line = String::from(command);
+    line.split(' ')
+        .next()
+        .unwrap_or_default()
+        .to_ascii_uppercase()
+}

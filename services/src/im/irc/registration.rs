@@ -1,0 +1,101 @@
+//! From a new connection to a session: `PASS`, `NICK`, `USER`, and the `CAP` that clients open with.
+
+use std::sync::Arc;
+
+use irc_proto::{CapSubCommand, Command};
+
+use super::{Client, Ending, name_of, word};
+use crate::im::denial::Denial;
+use crate::im::hub::Hub;
+use crate::im::session::Session;
+use crate::im::text;
+use crate::im::user::Network;
+
+pub async fn register(hub: &Arc<Hub>, client: &mut Client) -> Result<Session, Ending> {
+    let (nick, password) = tokio::select! {
+        given = credentials(client) => given?,
+        () = tokio::time::sleep(hub.admission.patience) => return Err(Denial::Silent.to_string()),
+        () = hub.admission.tasks.stopping() => return Err(Denial::Stopping.to_string()),
+    };
+    client.nick = nick;
+    let Some(password) = password else {
+        let advice = "give a server password (PASS); the first login with a name claims it";
+        client.reply("464", &format!(":Password required: {advice}"));
+        return Err(advice.into());
+    };
+    let session = Session::log_in(hub, Network::Irc, &client.nick, &password).await;
+    match &session {
+        Ok(_) => welcome(client, hub),
+        Err(denial @ (Denial::WrongPassword | Denial::BadPassword)) => {
+            client.reply("464", &format!(":Password incorrect: {denial}"));
+        }
+        Err(_) => {}
+    }
+    session.map_err(|denial| denial.to_string())
+}
+
+async fn credentials(client: &mut Client) -> Result<(String, Option<String>), Ending> {
+    let (mut nick, mut password, mut has_user, mut is_negotiating) = (None, None, false, false);
+    loop {
+        client.flush().await?;
+        if let Some(nick) = nick.take_if(|_| has_user && !is_negotiating) {
+            return Ok((nick, password));
+        }
+        let input = client.lines.read().await;
+        let Some(command) = client.screen(input)? else {
+            continue;
+        };
+        match command {
+            Command::PASS(given) => password = Some(given),
+            Command::USER(..) => has_user = true,
+            Command::NICK(typed) => match text::name(&typed) {
+                Ok(name) => nick = Some(name),
+                Err(denial) => client.reply("432", &format!("{} :{denial}", word(&typed))),
+            },
+            Command::CAP(_, CapSubCommand::END, ..) => is_negotiating = false,
+            Command::CAP(_, CapSubCommand::LS, ..) => {
+                is_negotiating = true;
+                client.reply("CAP", "LS :");
+            }
+            Command::CAP(_, CapSubCommand::REQ, wanted, _) => {
+                is_negotiating = true;
+                client.reply("CAP", &format!("NAK :{}", wanted.unwrap_or_default()));
+            }
+            // Some clients send a password with spaces as it is.
+            Command::Raw(name, words) if name.eq_ignore_ascii_case("PASS") => {
+                password = Some(words.join(" "));
+            }
+            other => match &name_of(&other)[..] {
+                // Any web page can make a browser send these, with IRC commands as the body.
+                "POST" | "GET" | "PUT" | "OPTIONS" | "HOST:" => {
+                    return Err("this port is for IRC, not HTTP".into());
+                }
+                name @ ("NICK" | "USER") => {
+                    client.reply("461", &format!("{name} :Wrong parameters"))
+                }
+                _ => client.reply("451", ":Register first, with PASS, NICK and USER"),
+            },
+        }
+    }
+}
+
+fn welcome(client: &mut Client, hub: &Hub) {
+    let version = env!("CARGO_PKG_VERSION");
+    client.reply("001", &format!(":Welcome, {}", client.nick));
+    client.reply("002", &format!(":This is Ninja DDS {version}"));
+    client.reply("003", ":Every instance of it serves the same users");
+    client.reply("004", &format!("{} {version} i n", super::SERVER));
+    let features = format!("CASEMAPPING=ascii CHANTYPES= NICKLEN={}", text::NAME_BYTES);
+    client.reply("005", &format!("{features} :are supported by this server"));
+    client.reply("375", ":- Message of the day");
+    client.reply(
+        "372",
+        ":- /msg NAME TEXT reaches anyone, here, in the browser or away.",
+    );
+    if hub.has_relay {
+        let advice =
+            ":- /quote MAIL ADDRESS forwards messages while you are away; MAIL OFF ends that.";
+        client.reply("372", advice);
+    }
+    client.reply("376", ":End of the message of the day");
+}
