@@ -23,7 +23,7 @@ pub struct Hub {
     pub binding_lifetime: Duration,
 }
 
-/// A user who has given their password.
+/// One user's tenure of a name.
 #[derive(Clone)]
 pub struct Account {
     pub name: String,
@@ -31,7 +31,14 @@ pub struct Account {
 }
 
 impl Account {
-    /// A session must not touch a later account of its name.
+    pub fn of(name: &str, user: &User) -> Self {
+        Self {
+            name: name.into(),
+            password_hash: user.password_hash.clone(),
+        }
+    }
+
+    /// What a session or a postman has confirmed must not count for a later account of that name.
     pub fn is(&self, user: &User) -> bool {
         self.password_hash == user.password_hash
     }
@@ -48,20 +55,16 @@ impl Hub {
     /// The first to give a name claims it.
     pub async fn authenticate(&self, name: &str, password: &str) -> Result<Account, Denial> {
         let name = text::name(name)?;
-        let password_hash = loop {
+        loop {
             if let Some(user) = self.store.user(&name).await? {
                 self.passwords.verify(password, &user.password_hash).await?;
-                break user.password_hash;
+                return Ok(Account::of(&name, &user));
             }
             let user = User::new(self.passwords.hash(password).await?);
             if self.store.claim(&name, &user).await? {
-                break user.password_hash;
+                return Ok(Account::of(&name, &user));
             }
-        };
-        Ok(Account {
-            name,
-            password_hash,
-        })
+        }
     }
 
     /// A binding to this instance, which has yet to be given its time.
@@ -95,10 +98,8 @@ impl Hub {
 
     async fn pay_for_send(&self, account: &Account) -> Result<(), Denial> {
         let rate = self.sends_per_minute;
-        match self
-            .change(account, move |user, now_ms| user.pay_for_send(rate, now_ms))
-            .await
-        {
+        let pay = move |user: &mut User, now_ms| user.pay_for_send(rate, now_ms);
+        match self.change(account, pay).await {
             // Only the payment is in doubt. What it was for has not been tried.
             Err(Denial::OutcomeUnknown) => Err(Denial::Unavailable),
             paid => paid.map(drop),

@@ -11,7 +11,7 @@
 //! | `hub` | What a user can do: log in, send, and choose mail |
 //! | `text`, `passwords`, `transformer` | What names, texts and passwords go through |
 //! | `user` | A user's record and its rules. Pure |
-//! | `store` | All that the gateway asks of its tables |
+//! | `store`, `record` | All that the gateway asks of its tables; and the bytes in them |
 //! | `bells` | Telling a session, on any instance, to look into its mailbox |
 //! | `courier`, `postman` | From a mailbox to a session; and to the mail relay |
 //! | `denial` | Why something was not done |
@@ -24,6 +24,7 @@ mod hub;
 mod irc;
 mod passwords;
 mod postman;
+mod record;
 mod server;
 mod session;
 mod store;

@@ -12,7 +12,7 @@ use lettre::message::header::ContentType;
 use lettre::{Address, AsyncSmtpTransport, AsyncTransport, Tokio1Executor};
 
 use super::denial::Denial;
-use super::hub::Hub;
+use super::hub::{Account, Hub};
 use super::text;
 use super::user::{Message, Network, User};
 use crate::StartError;
@@ -25,6 +25,8 @@ const RELAY_TIMEOUT: Duration = Duration::from_secs(10);
 /// Outlasts an attempt, so that two instances do not send the same message.
 const BINDING_LIFETIME: Duration = Duration::from_secs(15);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// The end of the year 9999. Formatting a later date panics.
+const LATEST_DATE_MS: u64 = 253_402_300_799_000;
 
 pub struct Postman {
     relay: AsyncSmtpTransport<Tokio1Executor>,
@@ -75,13 +77,17 @@ impl Postman {
 
     /// Sends a user's messages one by one, each only once the one before is recorded as sent.
     async fn visit(&self, hub: &Hub, name: &str) -> Result<(), Denial> {
+        // Unlike a read, this takes a user who was removed off the outbox.
+        let (user, ()) = hub.store.change(name, |_, _| ()).await?;
+        let account = Account::of(name, &user);
         let mut binding = hub.new_binding(Network::Mail)?;
         let mut rejected = None;
         for _ in (0..MAILS_PER_VISIT).take_while(|_| !hub.admission.tasks.is_stopping()) {
             let me = binding.clone();
-            let take =
-                move |user: &mut User, now_ms| user.next_mail(me.renewed(now_ms, BINDING_LIFETIME));
-            let (_, Some((address, message))) = hub.store.change(name, take).await? else {
+            let take = move |user: &mut User, now_ms| {
+                Ok(user.next_mail(me.renewed(now_ms, BINDING_LIFETIME)))
+            };
+            let (_, Some((address, message))) = hub.change(&account, take).await? else {
                 return Ok(());
             };
             match self.post(name, &address, &message).await {
@@ -100,15 +106,16 @@ impl Postman {
                     let wait = move |user: &mut User, now_ms| {
                         user.bind(binding.renewed(now_ms, RETRY_AFTER))
                     };
-                    return hub.store.change(name, wait).await?.1;
+                    return hub.change(&account, wait).await.map(drop);
                 }
             }
         }
         let leave = move |user: &mut User, _| {
             user.unbind(&binding);
             rejected.iter().for_each(|it| user.note_rejection(it));
+            Ok(())
         };
-        hub.store.change(name, leave).await.map(drop)
+        hub.change(&account, leave).await.map(drop)
     }
 
     async fn post(&self, name: &str, address: &str, message: &Message) -> Result<(), Failure> {
@@ -131,9 +138,28 @@ impl Postman {
             .subject(format!("Message from {from}"))
             .from(Mailbox::new(Some(from), self.sender.clone()))
             .to(text::address(address).ok()?.into())
-            .date(SystemTime::UNIX_EPOCH + Duration::from_millis(*at_ms))
+            .date(SystemTime::UNIX_EPOCH + Duration::from_millis(LATEST_DATE_MS.min(*at_ms)))
             .message_id(Some(format!("<{at_ms}.{id}.{recipient:x}@{domain}>")))
             .header(ContentType::TEXT_PLAIN);
         mail.body(message.text.clone()).ok()
+    }
+}
+
+#[test]
+fn any_name_and_time_make_a_mail_to_one_recipient() {
+    let postman = Postman::new("127.0.0.1:25", "im@example.com").unwrap();
+    for from in ["ada", "\\", "a\\", "[a]", "^{|}`_-0"] {
+        let message = Message {
+            id: 1,
+            from: from.into(),
+            at_ms: u64::MAX,
+            text: "Bcc: b@example.com".into(),
+        };
+        let mail = postman
+            .compose(from, "a@example.com", &message)
+            .expect(from);
+        assert_eq!(mail.envelope().to(), ["a@example.com".parse().unwrap()]);
+        assert_eq!(mail.envelope().from(), Some(&postman.sender));
+        assert!(mail.formatted().ends_with(b"\r\n\r\nBcc: b@example.com"));
     }
 }

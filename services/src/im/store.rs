@@ -3,17 +3,19 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
-use ddslib::{Change, Client, Condition, Cursor, Error, Reading, Record, ScanOptions, Write};
-use serde::de::DeserializeOwned;
+use ddslib::{
+    Change, Client, Condition, Cursor, Error, Reading, Record, ScanOptions, Table, Write,
+};
 use serde::{Deserialize, Serialize};
 
 use super::denial::Denial;
+use super::record::{decode, encode};
 use super::user::User;
 use crate::tables::Tables;
 
 const FORMAT: &str = "im 1";
-const RECORD_VERSION: u32 = 1;
 const USER: &str = "user:";
+const BELL: &str = "bell:";
 /// Nobody comes for the bell of an instance that has died.
 const BELL_LIFETIME: Duration = Duration::from_secs(60);
 /// Sessions that do not fit are not told, and look by themselves a little later.
@@ -21,30 +23,15 @@ const BELL_NAMES: usize = 1000;
 
 /// The main table, and an outbox that names the users who may need mail. Both change in one
 /// transaction, so any instance can find all mail that is due without reading every user.
-pub struct Store(Tables<2>);
-
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
-    v: u32,
-    #[serde(flatten)]
-    body: T,
+pub struct Store {
+    tables: Tables<2>,
 }
+
+type Both = [Table; 2];
 
 #[derive(Default, Serialize, Deserialize)]
 struct Bell {
     names: BTreeSet<String>,
-}
-
-fn encode(body: impl Serialize) -> Vec<u8> {
-    let v = RECORD_VERSION;
-    serde_json::to_vec(&Versioned { v, body }).expect("records have only text keys")
-}
-
-fn decode<T: DeserializeOwned>(record: &Record) -> Result<T, Denial> {
-    match serde_json::from_slice(&record.value) {
-        Ok(Versioned { v, body }) if v == RECORD_VERSION => Ok(body),
-        _ => Err(Denial::Unreadable),
-    }
 }
 
 fn names_in(bell: Option<&Record>) -> BTreeSet<String> {
@@ -82,29 +69,27 @@ fn change_to(reading: &Reading, value: Option<&[u8]>) -> Change {
 
 impl Store {
     pub fn open(client: Client, table: &str) -> Result<Self, Error> {
-        Tables::open(client, [table, &format!("{table}:outbox")], FORMAT).map(Self)
+        let tables = Tables::open(client, [table, &format!("{table}:outbox")], FORMAT)?;
+        Ok(Self { tables })
     }
 
     pub async fn user(&self, name: &str) -> Result<Option<User>, Denial> {
         let key = format!("{USER}{name}");
-        let record = self
-            .0
-            .ask(|client, [main, _]| client.get(main, &key))
-            .await?;
+        let get = |client: &Client, [main, _]: &Both| client.get(main, &key);
+        let record = self.tables.ask(get).await?;
         record.as_ref().map(decode).transpose()
     }
 
     /// Whether the name was still free.
     pub async fn claim(&self, name: &str, user: &User) -> Result<bool, Denial> {
         let (key, value) = (format!("{USER}{name}"), encode(user));
-        let claim = |main: &_| Write::put(main, &key, &value).only_if(Condition::Absent);
-        match self
-            .0
-            .ask(|client, [main, _]| client.write(claim(main)))
-            .await
-        {
+        let put_if_absent = |client: &Client, [main, _]: &Both| {
+            client.write(Write::put(main, &key, &value).only_if(Condition::Absent))
+        };
+        match self.tables.ask(put_if_absent).await {
+            Ok(_) => Ok(true),
             Err(Error::ConditionNotMet { .. }) => Ok(false),
-            written => Ok(written.map(|_| true)?),
+            Err(error) => Err(error.into()),
         }
     }
 
@@ -116,39 +101,38 @@ impl Store {
         rule: impl Fn(&mut User, u64) -> T + Clone + Send + Sync + 'static,
     ) -> Result<(User, T), Denial> {
         let (key, now_ms, its_rule) = (format!("{USER}{name}"), now_ms(), rule.clone());
-        let changes =
-            move |found: &[Reading]| match apply(found[0].record.as_ref(), &its_rule, now_ms) {
+        let changes = move |found: &[Reading]| {
+            let (in_main, in_outbox) = (&found[0], &found[1]);
+            match apply(in_main.record.as_ref(), &its_rule, now_ms) {
                 Ok((user, _)) => vec![
-                    change_to(&found[0], Some(&encode(&user))),
-                    change_to(&found[1], user.may_need_mail().then_some(b"")),
+                    change_to(in_main, Some(&encode(&user))),
+                    change_to(in_outbox, user.may_need_mail().then_some(b"")),
                 ],
-                Err(Denial::NoSuchUser) => vec![Change::keep(), change_to(&found[1], None)],
+                Err(Denial::NoSuchUser) => vec![Change::keep(), change_to(in_outbox, None)],
                 Err(_) => vec![Change::keep(), Change::keep()],
-            };
-        let update = |client: &Client, [main, outbox]: &[_; 2]| {
+            }
+        };
+        let update = |client: &Client, [main, outbox]: &Both| {
             client.update_atomic([(main, &key), (outbox, &key)], changes.clone())
         };
-        let updated = self.0.ask(update).await?;
+        let updated = self.tables.ask(update).await?;
+        // What the rule gave on the attempt that counted.
         apply(updated[0].before.as_ref(), rule, now_ms)
     }
 
     /// Some of the users who may need mail, and where to go on.
     pub async fn outbox(&self, from: Cursor) -> Result<(Vec<String>, Option<Cursor>), Denial> {
         let users = ScanOptions::new().prefix(USER).page_records(1000);
-        let page = (self
-            .0
-            .ask(|client, [_, outbox]| client.scan_page(outbox, from, &users)))
-        .await?;
+        let scan = |client: &Client, [_, outbox]: &Both| client.scan_page(outbox, from, &users);
+        let page = self.tables.ask(scan).await?;
         let name = |key: &[u8]| String::from_utf8_lossy(&key[USER.len()..]).into();
-        Ok((
-            page.records.iter().map(|it| name(&it.0)).collect(),
-            page.next,
-        ))
+        let names = page.records.iter().map(|(key, _)| name(key));
+        Ok((names.collect(), page.next))
     }
 
     /// Leaves word for an instance that a user's mailbox has news.
     pub async fn ring(&self, instance: &str, name: &str) -> Result<(), Denial> {
-        let (key, name) = (format!("bell:{instance}"), name.to_owned());
+        let (key, name) = (format!("{BELL}{instance}"), name.to_owned());
         let add = move |bell: Option<&Record>| {
             let mut names = names_in(bell);
             match names.len() < BELL_NAMES && names.insert(name.clone()) {
@@ -156,32 +140,16 @@ impl Store {
                 false => Change::keep(),
             }
         };
-        (self
-            .0
-            .ask(|client, [main, _]| client.update(main, &key, add.clone())))
-        .await?;
+        let update = |client: &Client, [main, _]: &Both| client.update(main, &key, add.clone());
+        self.tables.ask(update).await?;
         Ok(())
     }
 
     /// Takes the names that an instance was rung for.
     pub async fn answer_bell(&self, instance: &str) -> Result<BTreeSet<String>, Denial> {
-        let key = format!("bell:{instance}");
+        let key = format!("{BELL}{instance}");
         let take = |bell: Option<&Record>| bell.map_or(Change::keep(), |_| Change::remove());
-        let taken = (self
-            .0
-            .ask(|client, [main, _]| client.update(main, &key, take)))
-        .await?;
-        Ok(names_in(taken.before.as_ref()))
+        let update = |client: &Client, [main, _]: &Both| client.update(main, &key, take);
+        Ok(names_in(self.tables.ask(update).await?.before.as_ref()))
     }
-}
-
-#[test]
-fn a_user_is_stored_as_the_manual_shows() {
-    let manual = include_str!("../../../docs/services.md");
-    let (_, example) = manual.split_once("```json\n").unwrap();
-    let example: serde_json::Value =
-        serde_json::from_str(example.split("```").next().unwrap()).unwrap();
-    let stored: Versioned<User> = serde_json::from_value(example.clone()).unwrap();
-    let again: serde_json::Value = serde_json::from_slice(&encode(stored.body)).unwrap();
-    assert_eq!(again, example);
 }

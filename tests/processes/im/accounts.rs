@@ -1,6 +1,7 @@
 //! Claiming names, logging in, and what ordinary IRC clients send on the way.
 
 use serde_json::json;
+use tokio_tungstenite::tungstenite::Message;
 
 use super::{Chat, Im, Irc, PASSWORD, assert_has, record};
 use crate::harness::{Cluster, Signal};
@@ -16,7 +17,9 @@ fn the_first_login_claims_a_name_for_every_network() {
     let login = json!({ "type": "login", "name": "ada", "password": "other" });
     let closed =
         json!({ "type": "closed", "reason": "that name has another password", "may_retry": false });
-    assert_eq!(Chat::connect(&im.http).ask(login), closed);
+    let mut guesser = Chat::connect(&im.http);
+    guesser.0.send(Message::Ping("there?".into())).unwrap();
+    assert_eq!(guesser.ask(login), closed);
     let mut forgetful = Irc::connect(&im.irc);
     forgetful.say("NICK ada\nUSER u 0 * :U");
     forgetful.until("464 ada :Password required");
@@ -68,6 +71,8 @@ fn irc_answers_what_clients_send() {
     ] {
         assert_has(irc.ask(line), answer);
     }
+    irc.say("quit gone for lunch");
+    assert!(irc.until("goodbye").is_empty());
     let mut browser = Irc::connect(&im.irc);
     browser.say("POST / HTTP/1.1\r\nHost: h\r\n\r\nPASS p\r\nNICK eve\r\nUSER u 0 * :U");
     assert!(browser.until("not HTTP").is_empty());

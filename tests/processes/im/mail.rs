@@ -106,3 +106,21 @@ fn another_instance_takes_over_from_one_that_dies_while_mailing() {
         record(&cluster, "grace")["messages"] == json!([])
     });
 }
+
+#[test]
+fn mail_for_a_removed_account_confirms_nothing_for_its_heir() {
+    let (relay, cluster) = (Relay::listen(), Cluster::start(1));
+    let im = relay.gateway(&cluster);
+    choose_mail(&im);
+    let mut ada = im.chat("ada");
+    ada.send("grace", "old");
+    let (_, mut waiting) = relay.next();
+    cluster.run("remove im user:grace").succeeds();
+    choose_mail(&im);
+    for text in ["one", "two"] {
+        assert_eq!(ada.send("grace", text), "mail");
+    }
+    waiting.write_all(b"250 ok\r\n").unwrap();
+    drop(waiting);
+    assert_has(relay.answer("250 ok"), "\n\none");
+}

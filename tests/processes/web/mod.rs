@@ -1,6 +1,7 @@
 //! `dds web` and `dds publish`, spoken to byte by byte. `tests/services` has the real clients.
 
 mod changes;
+mod embedded;
 mod limits;
 mod pages;
 mod publish;

@@ -128,13 +128,21 @@ impl Browser {
         Ok(self.0.feed(Frame::text(text)).await?)
     }
 
+    async fn next_order(&mut self) -> Result<Order, Ending> {
+        loop {
+            if let Some(order) = self.read().await? {
+                return Ok(order);
+            }
+        }
+    }
+
     async fn log_in(&mut self, hub: &Arc<Hub>) -> Result<Session, Ending> {
         let first = tokio::select! {
-            order = self.read() => order?,
+            order = self.next_order() => order?,
             () = tokio::time::sleep(hub.admission.patience) => return Err(Denial::Silent.into()),
             () = hub.admission.tasks.stopping() => return Err(Denial::Stopping.into()),
         };
-        let Some(Order::Login { name, password }) = first else {
+        let Order::Login { name, password } = first else {
             return Err(Ending::Misuse("log in first"));
         };
         Ok(Session::log_in(hub, Network::Chat, &name, &password).await?)

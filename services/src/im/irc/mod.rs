@@ -67,6 +67,10 @@ impl Client {
     fn screen(&mut self, input: Input) -> Result<Option<Command>, Ending> {
         match input {
             Input::End | Input::Command(Command::QUIT(_)) => return Err("goodbye".into()),
+            // A reason of several words, typed with no colon.
+            Input::Command(Command::Raw(name, _)) if name.eq_ignore_ascii_case("QUIT") => {
+                return Err("goodbye".into());
+            }
             Input::TooLong => return Err(format!("a line is over {INCOMING_BYTES} bytes")),
             Input::Nothing => {}
             Input::Command(Command::PING(token, _)) => {
