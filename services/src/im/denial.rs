@@ -19,6 +19,8 @@ pub enum Denial {
     NoSuchUser,
     #[error("your account was removed")]
     AccountRemoved,
+    #[error("an older copy of your mailbox was put back; log in again")]
+    RolledBack,
     #[error("the message is empty")]
     EmptyText,
     #[error("the message is over {} bytes", text::TEXT_BYTES)]
@@ -53,7 +55,7 @@ impl Denial {
         use Denial::*;
         matches!(
             self,
-            TooManySessions | Busy | Unavailable | OutcomeUnknown | Stopping | Silent
+            TooManySessions | RolledBack | Busy | Unavailable | OutcomeUnknown | Stopping | Silent
         )
     }
 }

@@ -166,6 +166,16 @@ impl Cluster {
         command
     }
 
+    /// Like [`Self::command`], for a process that may have only so many file descriptors.
+    pub fn command_with_descriptors(&self, most: usize, line: &str) -> Command {
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &format!("ulimit -n {most}; exec \"$0\" {line}")]);
+        shell.arg(dds("").get_program());
+        shell.env("DDS_CLUSTER", self.addresses());
+        shell.current_dir(&self.root);
+        shell
+    }
+
     #[track_caller]
     pub fn run(&self, line: &str) -> Output {
         Process::run(&mut self.command(line))

@@ -125,3 +125,21 @@ fn a_session_outlasts_a_cluster_that_is_down() {
     });
     assert_eq!(grace.receive(1)[0], "later");
 }
+
+#[test]
+fn a_session_confirms_nothing_in_an_older_copy_of_its_mailbox() {
+    let (im, cluster) = Im::alone(&["--binding-lifetime", "3"]);
+    let (mut ada, mut grace) = (im.chat("ada"), im.irc("grace"));
+    let older = record(&cluster, "grace").to_string();
+    for text in ["one", "two"] {
+        ada.send("grace", text);
+        assert_eq!(grace.receive(1), [text]);
+    }
+    wait_until("both are confirmed", || {
+        record(&cluster, "grace")["delivered"] == 2
+    });
+    (cluster.run_with_input("put im user:grace -", older)).succeeds();
+    ada.send("grace", "number one again");
+    assert!(grace.until("an older copy").is_empty());
+    assert_eq!(im.irc("grace").receive(1), ["number one again"]);
+}

@@ -4,7 +4,7 @@ use serde_json::json;
 use tokio_tungstenite::tungstenite::Message;
 
 use super::{Chat, Im, Irc, PASSWORD, assert_has, record};
-use crate::harness::Cluster;
+use crate::harness::{Cluster, Process};
 
 #[test]
 fn texts_mailboxes_and_sessions_are_bounded() {
@@ -75,4 +75,17 @@ fn nonsense_harms_only_its_own_connection() {
         irc.ask(Vec::from_iter((0..200).map(line)).join("\n"));
     }
     assert!(!im.process.stderr().contains("panicked"));
+}
+
+#[test]
+fn both_ports_share_one_limit_on_clients() {
+    let cluster = Cluster::start(1);
+    let line = "im --irc 127.0.0.1:0 --http 127.0.0.1:0 --client-timeout 600";
+    let im = Im::ready(Process::start(
+        &mut cluster.command_with_descriptors(64, line),
+    ));
+    let mut ada = im.chat("ada");
+    let _seated = [(); 31].map(|()| Chat::connect(&im.http));
+    Irc::connect(&im.irc).until("too many clients");
+    assert_eq!(ada.send("ada", "still served"), "online");
 }

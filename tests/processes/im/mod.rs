@@ -23,7 +23,10 @@ struct Im {
 impl Im {
     fn start(cluster: &Cluster, flags: &[&str]) -> Self {
         let mut command = cluster.command("im --irc 127.0.0.1:0 --http 127.0.0.1:0");
-        let mut process = Process::start(command.args(flags));
+        Self::ready(Process::start(command.args(flags)))
+    }
+
+    fn ready(mut process: Process) -> Self {
         let irc = process.ready();
         let http = process.stdout().split_whitespace().nth(2).unwrap().into();
         Self { process, irc, http }

@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use ddslib::MAX_VALUE_BYTES;
 
 use super::{Reply, TOKEN, Web, send};
-use crate::harness::{Signal, wait_until};
+use crate::harness::{Cluster, Process, Signal, wait_until};
 
 fn put_head(framing: &str) -> String {
     format!("PUT /a HTTP/1.1\r\nHost: h\r\n{TOKEN}\r\n{framing}\r\n\r\n")
@@ -71,4 +71,22 @@ fn a_stop_lets_a_request_finish() {
     Reply::read(upload).is(201, "");
     web.process.wait().succeeds();
     assert_eq!(cluster.run("get site /a").text(), "late");
+}
+
+#[test]
+fn surplus_clients_are_refused_until_others_leave() {
+    let cluster = Cluster::start(1);
+    let line = "web --listen 127.0.0.1:0 --client-timeout 600";
+    let mut process = Process::start(&mut cluster.command_with_descriptors(64, line));
+    let address = process.ready();
+    let mut seated = Vec::from_iter((0..32).map(|_| send(&address, "")));
+    Reply::read(send(&address, "")).is(503, "too many clients");
+    let mut first = seated.remove(0);
+    first.write_all(b"GET /_visits HTTP/1.0\r\n\r\n").unwrap();
+    Reply::read(first).is(200, "1");
+    wait_until("its seat is free", || {
+        let mut start = [0; 12];
+        let read = send(&address, "GET / HTTP/1.1\r\nHost: h\r\n\r\n").read_exact(&mut start);
+        read.is_ok() && start == *b"HTTP/1.1 404"
+    });
 }

@@ -2,7 +2,7 @@
 
 const MESSAGES_KEPT = 2000;
 const RETRY_MS = 1500;
-const ROUTES = { online: "sent", mail: "away, sent by mail", mailbox: "away, waits for them" };
+const ROUTES = { online: "sent", mail: "away, goes by mail", mailbox: "away, waits for them" };
 
 const $ = (id) => document.getElementById(id);
 const threads = new Map();

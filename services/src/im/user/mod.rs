@@ -108,6 +108,9 @@ impl User {
     /// Adds or renews a binding, also one that had expired.
     pub fn bind(&mut self, binding: Binding) -> Result<(), Denial> {
         self.unbind(&binding);
+        if binding.confirmed > self.last_id {
+            return Err(Denial::RolledBack);
+        }
         if self.sessions().count() >= SESSIONS {
             return Err(Denial::TooManySessions);
         }
@@ -116,7 +119,10 @@ impl User {
     }
 
     pub fn unbind(&mut self, binding: &Binding) {
-        self.delivered = self.delivered.max(binding.confirmed.min(self.last_id));
+        // After a disaster an older copy may be back, and be giving the same numbers to new messages.
+        if binding.confirmed <= self.last_id {
+            self.delivered = self.delivered.max(binding.confirmed);
+        }
         self.bindings.retain(|it| it.id != binding.id);
     }
 
