@@ -35,7 +35,7 @@ impl Scale {
 
 type Suite = fn(Scale) -> Result<(), Failure>;
 
-const SUITES: [(&str, Suite); 10] = [
+const SUITES: [(&str, Suite); 11] = [
     ("throughput", throughput::run),
     ("transactions", transactions::run),
     ("redis", redis::run),

@@ -2,10 +2,12 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
+use std::time::Instant;
 
 use serde_json::{Value, json};
 use tokio_tungstenite::tungstenite::{self, Message, WebSocket};
 
+use crate::harness::PATIENCE;
 use crate::web::send;
 
 pub struct Irc(BufReader<TcpStream>);
@@ -59,8 +61,10 @@ impl Irc {
     /// The texts of the next `count` messages, which it confirms.
     #[track_caller]
     pub fn receive(&mut self, count: usize) -> Vec<String> {
-        let mut texts = Vec::new();
+        let (mut texts, began) = (Vec::new(), Instant::now());
         loop {
+            // Pings keep the socket from timing out.
+            assert!(began.elapsed() < PATIENCE, "only {texts:?} came");
             let line = self.line().expect("the connection lasts");
             if let Some(token) = line.strip_prefix("PING ") {
                 self.say(format!("PONG {token}"));
@@ -93,7 +97,9 @@ impl Chat {
     }
 
     pub fn hear(&mut self) -> Value {
+        let began = Instant::now();
         loop {
+            assert!(began.elapsed() < PATIENCE, "only pings came");
             if let Message::Text(text) = self.0.read().unwrap() {
                 return text.parse().unwrap();
             }
