@@ -36,6 +36,8 @@ struct Account {
     excess: f64,
     /// Its groups that are free to change.
     groups: Vec<usize>,
+    /// The size of the smallest of them.
+    smallest: f64,
 }
 
 /// One table's replicas, set against the fair shares.
@@ -97,6 +99,7 @@ impl Balance {
             host,
             fair,
             excess: -fair,
+            smallest: 1.0,
             groups: Vec::new(),
         });
         Self {
@@ -119,6 +122,7 @@ impl Balance {
         for &member in &members {
             let account = &mut self.accounts[member];
             account.excess += size_of(partition);
+            account.smallest = account.smallest.min(size_of(partition));
             account.groups.extend(is_free.then_some(self.groups.len()));
         }
         self.groups.push((partition, members));
@@ -137,6 +141,8 @@ impl Balance {
             // Else a few would give all that a new brick takes, and the rest be left with too much.
             room = room.min(TOLERANCE / 2.0 * giver.fair + giver.excess);
             room = room.min(TOLERANCE * taker.fair - taker.excess);
+        } else if room < giver.smallest {
+            return None;
         }
         let may_go = |&group: &usize| {
             let members = &self.groups[group].1;
@@ -168,7 +174,18 @@ impl Balance {
         let (takers, givers) =
             order.split_at(order.partition_point(|&it| self.accounts[it].excess < 0.0));
         let (mut givers, mut steps, mut serves_needy) = (givers.to_vec(), Vec::new(), false);
+        let sizes = self.groups.iter().map(|it| size_of(it.0));
+        let smallest = if may_split {
+            0.0
+        } else {
+            sizes.fold(1.0, f64::min)
+        };
+        let most = (givers.iter().map(|&it| self.accounts[it].excess)).fold(0.0, f64::max);
         for &to in takers {
+            // Spares a large table that is as even as it gets the search of every pair of bricks.
+            if most - self.accounts[to].excess - ROUNDING < smallest {
+                continue;
+            }
             let is_needy = tilt(&self.accounts[to]) < -TOLERANCE;
             // What the others have too much of is for the needy, whose turn will come again.
             if serves_needy && !is_needy {

@@ -1,6 +1,6 @@
 //! Chooses bricks for single replicas: racks first, then an even share of every table by weight.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{BrickId, ClusterMap, GroupId, IdMap, TableId};
 
@@ -30,6 +30,9 @@ impl Host {
         hosts.collect()
     }
 }
+
+/// A brick's load from one table and from all, by its weight, and a number to break ties.
+type Burden = (u64, u64, u64);
 
 /// How much of each table, and of all tables, each brick will host once nothing is moving.
 pub struct Loads {
@@ -81,12 +84,19 @@ impl Loads {
         fellows.iter().filter(is_mate).count()
     }
 
-    /// Lower for a brick that is a better home for `group`. Loads count as they would be with `more`.
+    /// Lower for a brick that is a better home for `group`.
     fn rank(&self, brick: BrickId, group: GroupId, fellows: &[BrickId], more: u64) -> impl Ord {
+        (
+            self.rack_mates(brick, fellows),
+            self.burden(brick, group, more),
+        )
+    }
+
+    /// Loads count as they would be with `more`.
+    fn burden(&self, brick: BrickId, group: GroupId, more: u64) -> Burden {
         let weight = self.hosts.get(&brick).map_or(1, |it| it.weight.max(1));
         let weighed = |load: Option<&u64>| (load.unwrap_or(&0) + more) / u64::from(weight);
         (
-            self.rack_mates(brick, fellows),
             weighed(self.by_table.get(&(brick, group.table))),
             weighed(self.total.get(&brick)),
             // Ties fall differently for each partition, so that a brick has many different fellows
@@ -111,21 +121,41 @@ impl Loads {
         (members.iter().copied()).max_by_key(|&brick| self.rank(brick, group, members, 0))
     }
 
-    /// Gives up to `replicas` replicas of `group` to different `candidates`.
-    pub fn place_group(
+    /// Gives up to `replicas` replicas of each of a new table's `groups` to different `candidates`.
+    pub fn place_table(
         &mut self,
-        group: GroupId,
+        groups: &[GroupId],
         replicas: u8,
         candidates: &[BrickId],
-    ) -> Vec<BrickId> {
-        let mut chosen = Vec::new();
-        while chosen.len() < replicas.into()
-            && let Some(brick) = self.best_home(group, &chosen, candidates.iter().copied())
-        {
-            self.add(brick, group);
-            chosen.push(brick);
-        }
-        chosen
+    ) -> Vec<Vec<BrickId>> {
+        let Some(&first) = groups.first() else {
+            return Vec::new();
+        };
+        // A queue, since weighing every brick for every replica would stall the leader of a large cluster.
+        let entry = |loads: &Self, brick, group: GroupId| {
+            (
+                loads.burden(brick, group, first.partition.share() / 2),
+                brick,
+            )
+        };
+        let mut queue = BTreeSet::from_iter(candidates.iter().map(|&it| entry(self, it, first)));
+        let racks = BTreeSet::from_iter(candidates.iter().map(|&it| self.rack(it))).len();
+        let place = |&group: &GroupId| {
+            let mut chosen = Vec::new();
+            while chosen.len() < candidates.len().min(replicas.into()) {
+                let mates = |it: &&(Burden, BrickId)| self.rack_mates(it.1, &chosen);
+                let apart = queue.iter().find(|it| mates(it) <= chosen.len() / racks);
+                let Some(&best) = apart.or_else(|| queue.iter().min_by_key(mates)) else {
+                    break;
+                };
+                queue.remove(&best);
+                self.add(best.1, group);
+                chosen.push(best.1);
+            }
+            queue.extend(chosen.iter().map(|&it| entry(self, it, group)));
+            chosen
+        };
+        groups.iter().map(place).collect()
     }
 }
 
@@ -151,9 +181,14 @@ pub(crate) mod tests {
         let (mut loads, table) = (Loads::new(hosts.to_vec()), TableId(1));
         let bricks = Vec::from_iter(hosts.iter().map(|it| it.brick));
         let partitions = Partition::cut_evenly(count).into_iter();
-        let mut members =
-            |partition| loads.place_group(GroupId { table, partition }, replicas, &bricks);
-        partitions.map(|it| (it, members(it))).collect()
+        let groups = Vec::from_iter(
+            partitions
+                .clone()
+                .map(|partition| GroupId { table, partition }),
+        );
+        partitions
+            .zip(loads.place_table(&groups, replicas, &bricks))
+            .collect()
     }
 
     proptest! {
@@ -189,7 +224,7 @@ pub(crate) mod tests {
         let mut loads = Loads::new(hosts(3, 1));
         let mut homes = [1, 2, 3].map(|table| {
             let (table, partition) = (TableId(table), Partition::ROOT);
-            loads.place_group(GroupId { table, partition }, 1, &bricks)[0]
+            loads.place_table(&[GroupId { table, partition }], 1, &bricks)[0][0]
         });
         homes.sort();
         assert_eq!(homes, bricks);

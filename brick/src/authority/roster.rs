@@ -27,6 +27,8 @@ pub struct Follower {
     pub condition: Condition,
     /// When it was last heard from with a disk that works and has room.
     pub useful_at: Moment,
+    /// See [`ClusterMap::successors`].
+    pub successors: Vec<BrickId>,
 
     link_lost: bool,
     detector: Detector,
@@ -48,18 +50,26 @@ pub struct Roster {
 impl Roster {
     pub fn follow_maps(&mut self, map: &ClusterMap, awake: Moment) {
         self.followers.retain(|&id, _| map.brick(id).is_some());
+        let mut residents = BTreeMap::<&str, usize>::new();
+        map.bricks()
+            .for_each(|it| *residents.entry(&it.address).or_default() += 1);
         for brick in map.bricks() {
             let follower = self.followers.entry(brick.id).or_insert_with(|| Follower {
                 beat: None,
                 heard_at: awake,
                 condition: Condition::Silent,
                 useful_at: awake,
+                successors: Vec::new(),
 
                 link_lost: false,
                 detector: Detector::default(),
                 stopping_since: None,
                 cut_off_until: Moment(0),
             });
+            follower.successors.clear();
+            if residents[&brick.address[..]] > 1 {
+                follower.successors.extend(map.successors(brick.id));
+            }
             if follower
                 .beat
                 .take_if(|(beat, _)| beat.info != *brick)

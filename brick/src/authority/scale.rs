@@ -225,7 +225,20 @@ impl Model {
 
 #[test]
 fn a_thousand_bricks_settle_after_losing_a_rack() {
-    let (few, many) = (Model::new(1).lose_a_rack(), Model::new(25).lose_a_rack());
+    compare_one_table_with(3);
+}
+
+#[test]
+#[ignore = "takes minutes unless built with --release"]
+fn they_settle_with_a_hundred_thousand_partitions_too() {
+    compare_one_table_with(25);
+}
+
+fn compare_one_table_with(tables: u64) {
+    let (few, many) = (
+        Model::new(1).lose_a_rack(),
+        Model::new(tables).lose_a_rack(),
+    );
     // A heartbeat lists the brick's copies, of which it makes sixteen at most.
     assert!(many[0] <= few[0] + 16 * 16, "{few:?} {many:?}");
     // Numbers take a byte more as they grow.

@@ -69,14 +69,11 @@ pub(super) fn create(spec: &TableSpec, view: &View<'_>) -> Result<MapUpdate, Inv
         .into_iter()
         .filter(|&id| view.roster.is_up(id))
         .collect();
-    let mut loads = Loads::of(view.map);
-    for partition in Partition::cut_evenly(partitions) {
-        let id = GroupId {
-            table: info.id,
-            partition,
-        };
-        let chosen = loads.place_group(id, info.replicas, &up).into_iter();
-        let members = chosen.filter_map(|brick| {
+    let (table, partitions) = (info.id, Partition::cut_evenly(partitions).into_iter());
+    let groups = Vec::from_iter(partitions.map(|partition| GroupId { table, partition }));
+    let places = Loads::of(view.map).place_table(&groups, info.replicas, &up);
+    for (id, chosen) in groups.into_iter().zip(places) {
+        let members = chosen.into_iter().filter_map(|brick| {
             let complete_in = view.map.brick(brick)?.run;
             Some(Member {
                 brick,

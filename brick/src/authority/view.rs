@@ -26,8 +26,10 @@ impl View<'_> {
     /// A new brick has taken the address of one that is down: its disk was replaced.
     pub fn is_replaced(&self, id: BrickId) -> bool {
         self.map.brick(id).is_none()
-            || (self.roster.condition(id) == Condition::Down
-                && self.map.successors(id).any(|new| self.roster.is_up(new)))
+            || self.roster.get(id).is_some_and(|it| {
+                it.condition == Condition::Down
+                    && it.successors.iter().any(|&new| self.roster.is_up(new))
+            })
     }
 
     /// It is replaced, or was told to go and is down.

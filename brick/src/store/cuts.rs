@@ -18,6 +18,9 @@ const CHANGES_PER_PAGE: usize = 4096;
 /// Freeing a large cut at once would hold up the turn.
 const CHANGES_FREED_PER_TURN: usize = 2048;
 
+/// A key as a cut shows it.
+type Shown = (Position, Key, Place);
+
 /// What cuts cost.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Burden {
@@ -85,11 +88,7 @@ impl Cut {
 
     /// The keys that were present from `from` on, in scan order, and the position that they cover
     /// through. `None` if it does not have `from`.
-    pub fn run(
-        &self,
-        index: &Index,
-        from: Position,
-    ) -> Option<(Vec<(Position, Key, Place)>, Position)> {
+    pub fn run(&self, index: &Index, from: Position) -> Option<(Vec<Shown>, Position)> {
         let (present, mut through) = index.run(from, self.reach(from)?);
         let changes = self.changes.range(first_key_at(from)..);
         if let Some(((position, _), _)) = changes.clone().nth(CHANGES_PER_PAGE) {
@@ -230,7 +229,7 @@ mod tests {
     }
 
     /// What the cut shows, as far as it reaches without a gap.
-    fn contents(cuts: &Cuts, index: &Index) -> Vec<(Position, Key, Place)> {
+    fn contents(cuts: &Cuts, index: &Index) -> Vec<Shown> {
         let (mut all, mut from) = (Vec::new(), Some(Position::MIN));
         while let Some((run, through)) = from.and_then(|from| cuts.0[0].run(index, from)) {
             all.extend(run);

@@ -177,6 +177,7 @@ scenarios! {
     lifetimes::one_slow_member_delays_expiry_and_shortens_no_life(5),
     lifetimes::a_wrong_client_neither_shortens_nor_lengthens_a_life(5),
     shapes::a_split_waits_for_held_writes(5),
+    shapes::heartbeats_and_repairs_do_not_grow_with_the_partitions(3),
     shapes::the_heir_of_a_group_answers_for_it(5),
     shapes::a_coordinator_learns_its_outcome_after_a_split(5),
     shapes::a_scan_goes_on_across_splits_and_merges(5),

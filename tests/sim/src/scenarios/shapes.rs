@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ddslib::{Error, Order, Table, TableOptions};
+use ddslib::{Error, Order, Request, Table, TableOptions};
 
 use super::Stage;
 use super::stage::KEYS;
@@ -205,4 +205,38 @@ pub fn a_hot_partition_splits_unless_one_key_is_the_cause(it: &mut Stage<'_>) {
     );
     it.run(15 * SECOND);
     assert_eq!(it.partitions(&table), ["root"]);
+}
+
+/// What the network carries in an idle second, and for a get by a client whose route is stale.
+fn costs_with(it: &mut Stage<'_>, partitions: u32) -> [usize; 2] {
+    let options = TableOptions::new()
+        .partitions(partitions)
+        .fixed_partitions();
+    let table = it.create(&format!("of-{partitions}"), options);
+    let get = || Op::Admin(Request::get(&table, "key"));
+    let (client, _) = (it.add_client(), it.settled());
+    it.call(client, get()).expect("all is well");
+    let map = it
+        .observer
+        .maps
+        .table_named(table.name())
+        .expect("it was created");
+    let (home, _) = map
+        .groups
+        .locate(dds_maps::KeyHash::of(b"key", map.info.seed).position());
+    it.order(Order::split(&table, &home.to_string()).expect("it is a name"));
+    it.settled();
+    let before = it.net.bytes_sent;
+    it.run(SECOND);
+    let idle = it.net.bytes_sent;
+    it.call(client, get()).expect("all is well");
+    [idle - before, it.net.bytes_sent - idle]
+}
+
+pub fn heartbeats_and_repairs_do_not_grow_with_the_partitions(it: &mut Stage<'_>) {
+    let (few, many) = (costs_with(it, 16), costs_with(it, 2048));
+    tracing::info!(?few, ?many, "bytes when idle and for a repair");
+    assert!(many[0] <= few[0] * 11 / 10, "{few:?} {many:?}");
+    // A heartbeat or two may fall into the time of the get.
+    assert!(many[1] <= few[1] + 500, "{few:?} {many:?}");
 }

@@ -38,6 +38,7 @@ pub struct Net {
     held: BTreeSet<(usize, usize)>,
     /// A hash of every byte sent, and of when.
     pub trace: u64,
+    pub bytes_sent: usize,
 }
 
 impl Net {
@@ -48,6 +49,7 @@ impl Net {
             agenda.at(to.not_before, Event::Arrival(connection, 1 - side));
         }
         if let Packet::Bytes(bytes) = &packet {
+            self.bytes_sent += bytes.len();
             self.trace = xxhash_rust::xxh3::xxh3_64_with_seed(bytes, self.trace ^ agenda.now);
         }
         to.inbox.push_back((to.not_before, packet));
