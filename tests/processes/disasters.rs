@@ -43,6 +43,8 @@ fn an_old_copy_is_promoted() {
         .run("create t --replicas 2 --partitions 1")
         .succeeds();
     cluster.run("put t early value").succeeds();
+    // Its sync takes the commit of the first to the disks.
+    cluster.run("put t second value").succeeds();
     let [old, last] = [0, 1].map(|it| cluster.brick_at(&root(&cluster)["members"][it]));
     let promote = format!(
         "recover partition t root --promote {}",

@@ -352,6 +352,14 @@ impl Consensus {
                 self.node.mut_store().members = members;
                 self.twin.touch();
             }
+            // A voter may be elected while its removal is on its way, and the crate panics if it leads on.
+            if self.node.raft.state != StateRole::Follower
+                && !self.voters().any(|it| it == self.voter)
+            {
+                self.node
+                    .raft
+                    .become_follower(self.term(), raft::INVALID_ID);
+            }
         } else if let Ok(update) = codec::decode::<MapUpdate>(&entry.data) {
             // An update is computed from the maps just before it, and void if those have changed.
             let map = &mut self.node.mut_store().map;

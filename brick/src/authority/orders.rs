@@ -203,7 +203,12 @@ pub fn carry_out(
         }
         Order::Drain(address, is_on) => set_draining(&address, is_on, view),
         Order::Salvage(id, _) if salvage::is_done(id, view) => return (AdminReply::Done, None),
-        Order::Salvage(id, address) => salvage::plan(id, address.as_deref(), view),
+        Order::Salvage(id, address) => {
+            match salvage::plan(id, address.as_deref(), view).transpose() {
+                Some(update) => update,
+                None => return (AdminReply::Underway(None), None),
+            }
+        }
         Order::Refound(_) => Err(Denied("the map authority has a leader".into())),
     };
     match update {

@@ -12,16 +12,28 @@ use dds_wire::admin::Refusal::{self, Denied};
 use super::orders::{brick_at, no_partition};
 use super::view::View;
 
+fn all_intact(
+    table: &TableInfo,
+    group: &Group,
+    view: &View<'_>,
+    test: impl Fn(BrickId) -> bool,
+) -> bool {
+    let mut intact = (group.members.iter()).filter(|it| view.map.is_intact(it, table));
+    intact.all(|it| test(it.brick))
+}
+
+fn is_down(table: &TableInfo, group: &Group, view: &View<'_>) -> bool {
+    all_intact(table, group, view, |it| {
+        view.roster.condition(it) == Condition::Down
+    })
+}
+
 /// No member that is intact can serve, and none can still be serving on its lease.
 fn is_lost(table: &TableInfo, group: &Group, view: &View<'_>) -> bool {
-    let mut intact = group
-        .members
-        .iter()
-        .filter(|it| view.map.is_intact(it, table));
-    intact.all(|it| {
-        view.roster.condition(it.brick) == Condition::Down
-            && view.leases.are_over(it.brick, Epoch(u64::MAX), view.now)
-    })
+    is_down(table, group, view)
+        && all_intact(table, group, view, |it| {
+            view.leases.are_over(it, Epoch(u64::MAX), view.now)
+        })
 }
 
 pub fn is_done(id: GroupId, view: &View<'_>) -> bool {
@@ -71,11 +83,16 @@ fn hand_to(brick: BrickId, lost: GroupId, view: &View<'_>) -> Option<MapUpdate> 
     Some(update)
 }
 
-/// The update that gives group `id` to the ex-member at `address`, or else to an empty brick.
-pub fn plan(id: GroupId, address: Option<&str>, view: &View<'_>) -> Result<MapUpdate, Refusal> {
+/// The update that gives group `id` to the ex-member at `address`, or else to an empty brick. There is
+/// none yet while a member's read lease may run.
+pub fn plan(
+    id: GroupId,
+    address: Option<&str>,
+    view: &View<'_>,
+) -> Result<Option<MapUpdate>, Refusal> {
     let (table, group) =
         (view.map.open_table(id.table).zip(view.map.group(id))).ok_or_else(|| no_partition(id))?;
-    if !is_lost(&table.info, group, view) {
+    if !is_down(&table.info, group, view) {
         return Err(Denied(format!(
             "partition {} has an intact replica that is not known to be down",
             id.partition
@@ -98,7 +115,7 @@ pub fn plan(id: GroupId, address: Option<&str>, view: &View<'_>) -> Result<MapUp
             brick
         }
     };
-    hand_to(brick, id, view).ok_or_else(|| no_partition(id))
+    Ok(hand_to(brick, id, view).filter(|_| is_lost(&table.info, group, view)))
 }
 
 /// Gives up a group of a destroyed table whose members are written off, since others may wait for its votes.

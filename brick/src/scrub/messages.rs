@@ -72,7 +72,7 @@ pub enum State {
 }
 
 impl State {
-    /// As [`crate::store::Tables::find`] has it. Every write of the key changes this.
+    /// As [`crate::store::Tables::find`] has it.
     pub fn version(&self) -> Result<Version, Version> {
         match *self {
             Self::Present { version, .. } => Ok(version),

@@ -42,7 +42,8 @@ pub fn all_match(states: &[State]) -> bool {
 /// Judges every member's sighting `now`, asked for in the same epoch once all those `before` had come.
 ///
 /// A write that one member had committed before was held by all of them then. So by now each of the
-/// others still holds it or has committed it too, and either shows.
+/// others still holds it or has committed it too. A floor can hide that commit and a remove after it, so
+/// the write must not have been held in either round.
 pub fn judge(before: &[Sighting], now: &[Sighting]) -> Finding {
     let states = Vec::from_iter(now.iter().map(|it| it.state));
     let pairs = || before.iter().map(|it| it.state).zip(states.iter().copied());
@@ -52,7 +53,7 @@ pub fn judge(before: &[Sighting], now: &[Sighting]) -> Finding {
         Finding::Sound
     } else if before.len() != now.len()
         || pairs().any(|(then, now)| then != now)
-        || now.iter().any(|it| it.is_changing)
+        || before.iter().chain(now).any(|it| it.is_changing)
     {
         Finding::Unsettled
     } else {
@@ -66,12 +67,19 @@ fn right_state(states: &[State]) -> Option<State> {
     let newest = states.iter().filter_map(|it| it.version().ok()).max()?;
     let has_tombstone = (states.iter())
         .any(|it| matches!(it, State::Absent { bound, is_removal: true } if *bound > newest));
-    // These may have dropped its tombstone. Any other member that lacks the key never saw that write.
     let bounds = states.iter().filter_map(|it| it.version().err());
     let bounds = bounds.filter(|&bound| bound >= newest);
-    if has_tombstone || 2 * bounds.clone().count() > states.len() {
+    if has_tombstone {
         let (bound, is_removal) = (bounds.max()?, false);
         return Some(State::Absent { bound, is_removal });
+    }
+    // Such a member may have dropped its tombstone, or lost the key: a floor tells neither.
+    let keepers = states
+        .iter()
+        .filter(|it| it.version() == Ok(newest))
+        .count();
+    if bounds.count() > 0 && 2 * keepers <= states.len() {
+        return None;
     }
     let readable = states.iter().filter(
         |it| matches!(it, State::Present { version, value: Some(_), .. } if *version == newest),
@@ -127,6 +135,7 @@ mod tests {
         let mut held = split.clone();
         held[1].is_changing = true;
         assert_eq!(judge(&split, &held), Finding::Unsettled);
+        assert_eq!(judge(&held, &split), Finding::Unsettled);
         let moved_on = seen(&[value(3, 8), value(2, 7)]);
         assert_eq!(judge(&split, &moved_on), Finding::Sound);
         let put_and_removed = seen(&[value(2, 7), removed(3)]);
@@ -141,8 +150,8 @@ mod tests {
             (&[old, old, new], Some(new)),
             (&[absent(4), removed(4), new], Some(new)),
             (&[new, new, absent(9)], Some(new)),
-            (&[new, absent(9)], Some(new)),
-            (&[new, absent(9), absent(6)], Some(absent(9))),
+            (&[new, absent(9)], None),
+            (&[new, absent(9), absent(6)], None),
             (&[new, new, removed(6)], Some(absent(6))),
             (&[new, value(5, 3), new], Some(new)),
             (&[copy(5, Some(1), Some(2)), new, new], Some(new)),

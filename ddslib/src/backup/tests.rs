@@ -28,7 +28,12 @@ fn backup_of(entries: &[Entry<'_>]) -> TempDir {
     let mut folder = Directory::at(dir.path());
     let mut writer = Writer::new(&mut folder, 30);
     entries.iter().for_each(|it| writer.push(it).unwrap());
-    let mut manifest = Manifest {
+    writer.finish(&mut manifest()).unwrap();
+    dir
+}
+
+fn manifest() -> Manifest {
+    Manifest {
         table: "users".into(),
         replicas: 3,
         min_copies: 2,
@@ -36,9 +41,17 @@ fn backup_of(entries: &[Entry<'_>]) -> TempDir {
         taken_at_millis: 1_700_000_000_000,
         floor: 1000,
         files: Vec::new(),
-    };
-    writer.finish(&mut manifest).unwrap();
-    dir
+    }
+}
+
+#[test]
+fn the_backup_of_an_empty_table_does_not_replace_one_that_finished_first() {
+    let dir = sample();
+    let mut folder = Directory::at(dir.path());
+    let mut late = Writer::new(&mut folder, 30);
+    assert!(late.finish(&mut manifest()).is_err());
+    late.discard();
+    assert_eq!(records_in(&mut folder).unwrap().len(), 3);
 }
 
 fn sample() -> TempDir {

@@ -117,6 +117,12 @@ impl<'a, F: Folder> Writer<'a, F> {
         );
         let block = [&DataFile::empty().add_block(&body), &body[..]].concat();
         let publish = || {
+            // Two backups may have found the directory empty. Only one at a time gets this far.
+            if self.folder.names()?.iter().any(|name| name == MANIFEST) {
+                return Err(std::io::Error::other(
+                    "another backup was written there meanwhile",
+                ));
+            }
             self.folder.append(&mut file, &block)?;
             self.folder.close(file)?;
             // Else a power cut could keep the manifest's name and lose a data file's.

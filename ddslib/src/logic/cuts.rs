@@ -32,6 +32,8 @@ struct Read {
     /// Those that may still have the cut, the next to be asked first.
     holders: Vec<BrickId>,
     asked: Option<(BrickId, LinkId, Moment)>,
+    /// Some holder no longer has it.
+    is_waning: bool,
     timeouts: u32,
     obstacle: Obstacle,
 }
@@ -53,7 +55,7 @@ impl Read {
     /// Asks the next holder, unless one is at work. Gives the outcome if it has one without a page.
     fn review(&mut self, cluster: &mut Cluster) -> Option<Outcome> {
         let now = cluster.now.steady;
-        if self.holders.is_empty() {
+        if self.holders.is_empty() || (self.is_waning && now >= self.deadline) {
             return Some(Ok(Response::Backup(Answer::Lost)));
         } else if now >= self.deadline {
             return Some(Err(Error::Unavailable(cluster.explain(self.obstacle))));
@@ -123,6 +125,7 @@ impl Cuts {
             deadline,
             holders,
             asked: None,
+            is_waning: false,
             timeouts: 0,
             obstacle: Obstacle::NoRoute,
         });
@@ -182,6 +185,7 @@ impl Cuts {
         }
         if why == Decline::NoCut {
             read.holders.retain(|&holder| holder != brick);
+            read.is_waning = true;
         }
     }
 

@@ -41,8 +41,8 @@ impl Stage<'_> {
         // The checkpoint, a reminder, the first page, and the request for the second.
         self.wait_for("a page", |it| it.backups.runs[run].requests() > 3);
         self.pause(Client(client));
-        meanwhile(self);
         assert!(self.is_running(run));
+        meanwhile(self);
         self.resume(Client(client));
         self.expect_success(run);
         self.backups.runs[run].checkpoints.len()
@@ -170,6 +170,16 @@ pub fn a_backup_starts_over_when_its_cuts_are_lost(it: &mut Stage<'_>) {
         assert_eq!(it.cuts(), 0);
     };
     assert_eq!(it.back_up_around(outwait), 2, "after a long silence");
+    let lose_one_for_good = |it: &mut Stage<'_>| {
+        (0..3).for_each(|machine| it.kill(machine));
+        (0..2).for_each(|machine| it.start(machine));
+    };
+    it.setup.client_deadline = 10 * SECOND;
+    assert_eq!(
+        it.back_up_around(lose_one_for_good),
+        2,
+        "with one holder silent"
+    );
 }
 
 pub fn a_full_disk_ends_a_cut_before_it_stops_removes(it: &mut Stage<'_>) {
