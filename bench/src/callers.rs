@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 use ddslib::{Core, Error, Request, RequestId, Response, Table};
 
 use crate::Failure;
-use crate::load::{fill, is_right, key, turn};
+use crate::load::turn;
+use crate::records::{fill, is_right, key};
 
 /// How many callers there are, and which keys they use.
 #[derive(Clone, Copy, Debug)]

@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 use ddslib::{Client, Status};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::Failure;
+use crate::{Failure, process};
 
 const SETTLE_LIMIT: Duration = Duration::from_secs(120);
 
+#[derive(Default)]
 struct Brick {
+    /// Empty until it has first been ready.
     address: String,
     process: Option<Child>,
 }
@@ -35,17 +37,20 @@ impl Cluster {
             bricks: Vec::new(),
             directory: tempfile::tempdir_in(parent)?,
         };
-        for _ in 0..bricks {
-            cluster.add()?;
+        cluster.add()?;
+        for number in 1..bricks {
+            cluster.bricks.push(Brick::default());
+            cluster.spawn(number)?;
         }
+        (1..bricks).try_for_each(|number| cluster.await_ready(number))?;
         cluster.settle()?;
         Ok(cluster)
     }
 
     /// Starts one more brick, and gives its number once it is ready.
     pub fn add(&mut self) -> Result<usize, Failure> {
-        let (number, address, process) = (self.bricks.len(), "127.0.0.1:0".into(), None);
-        self.bricks.push(Brick { address, process });
+        let number = self.bricks.len();
+        self.bricks.push(Brick::default());
         self.restart(number).map(|()| number)
     }
 
@@ -66,29 +71,48 @@ impl Cluster {
         Ok(number.ok_or("no brick has that address")?)
     }
 
-    fn directory_of(&self, number: usize) -> PathBuf {
+    /// Where a brick keeps its data.
+    pub fn directory_of(&self, number: usize) -> PathBuf {
         self.directory.path().join(number.to_string())
     }
 
     /// Starts a brick that is not running, and waits until it is ready.
     pub fn restart(&mut self, number: usize) -> Result<(), Failure> {
-        let mut command = Command::new(&self.dds);
-        command.args(["brick", "--listen", &self.bricks[number].address, "--dir"]);
+        self.spawn(number)?;
+        self.await_ready(number)
+    }
+
+    fn log_of(&self, number: usize) -> PathBuf {
+        self.directory_of(number).with_extension("log")
+    }
+
+    fn spawn(&mut self, number: usize) -> Result<(), Failure> {
+        let (mut command, address) = (Command::new(&self.dds), &self.bricks[number].address);
+        let address = if address.is_empty() {
+            "127.0.0.1:0"
+        } else {
+            address
+        };
+        command.args(["brick", "--listen", address, "--dir"]);
         command.arg(self.directory_of(number)).args(&self.flags);
         match self.bricks.iter().find(|it| it.process.is_some()) {
             Some(running) => command.args(["--join", &running.address]),
             None => command.arg("--init"),
         };
-        let log = self.directory.path().join(format!("{number}.log"));
+        let log = self.log_of(number);
         command.stderr(
             std::fs::File::options()
                 .create(true)
                 .append(true)
                 .open(&log)?,
         );
-        let process = command.stdout(Stdio::piped()).spawn()?;
-        let (brick, mut line) = (&mut self.bricks[number], String::new());
-        let output = brick.process.insert(process).stdout.as_mut();
+        self.bricks[number].process = Some(command.stdout(Stdio::piped()).spawn()?);
+        Ok(())
+    }
+
+    fn await_ready(&mut self, number: usize) -> Result<(), Failure> {
+        let (log, brick, mut line) = (self.log_of(number), &mut self.bricks[number], String::new());
+        let output = brick.process.as_mut().and_then(|it| it.stdout.as_mut());
         BufReader::new(output.ok_or("the brick has no output")?).read_line(&mut line)?;
         let address = line
             .split_whitespace()
@@ -98,14 +122,10 @@ impl Cluster {
         Ok(())
     }
 
-    fn pid(&self, number: usize) -> Result<Pid, Failure> {
-        let process = self.bricks[number].process.as_ref();
-        Ok(Pid::from_child(process.ok_or("the brick is not running")?))
-    }
-
     /// Signals a brick. After `KILL` or `TERM`, waits for it to end.
     pub fn signal(&mut self, number: usize, signal: Signal) -> Result<(), Failure> {
-        kill_process(self.pid(number)?, signal)?;
+        let process = Pid::from_raw(self.process(number)? as i32);
+        kill_process(process.ok_or("the brick has no process id")?, signal)?;
         let ends = |_: &mut Child| signal == Signal::KILL || signal == Signal::TERM;
         if let Some(mut process) = self.bricks[number].process.take_if(ends) {
             process.wait()?;
@@ -118,15 +138,27 @@ impl Cluster {
         Ok(std::fs::remove_dir_all(self.directory_of(number))?)
     }
 
-    /// The most memory that a brick has had resident.
-    pub fn peak_memory_bytes(&self, number: usize) -> Result<u64, Failure> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid(number)?))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
-        let kibibytes = line.and_then(|line| line.split_whitespace().next());
-        Ok(kibibytes
-            .ok_or("the system reports no peak memory")?
-            .parse::<u64>()?
-            << 10)
+    /// The id of a brick's process.
+    pub fn process(&self, number: usize) -> Result<u32, Failure> {
+        let process = self.bricks[number].process.as_ref();
+        Ok(process.ok_or("the brick is not running")?.id())
+    }
+
+    fn processes(&self) -> impl Iterator<Item = u32> {
+        self.bricks
+            .iter()
+            .filter_map(|it| Some(it.process.as_ref()?.id()))
+    }
+
+    /// The most memory that any brick has resident now.
+    pub fn largest_memory_bytes(&self) -> Result<u64, Failure> {
+        self.processes()
+            .try_fold(0, |most, it| Ok(process::memory_bytes(it)?.max(most)))
+    }
+
+    /// What all running bricks have used.
+    pub fn processor_time(&self) -> Result<Duration, Failure> {
+        self.processes().map(process::processor_time).sum()
     }
 
     /// The size of a brick's files.

@@ -1,13 +1,15 @@
-//! A closed-loop load: a fixed number of requests in flight, on keys drawn uniformly.
+//! The load of `dds bench`, and the loading of a table.
 
-use std::time::{Duration, Instant};
+use std::ops::Range;
+use std::time::Duration;
 
-use ddslib::{Config, Core, Error, Key, Request, RequestId, Response, Table};
-use hdrhistogram::Histogram;
+use ddslib::{Config, Core, Error, Request, RequestId, Response, Table};
 use serde::Serialize;
 
-/// Every value starts with a number that its key and the rest of it must match.
-const STAMP_BYTES: usize = 8;
+use crate::generator::{Pace, generate};
+use crate::records::{fill, key};
+use crate::work::Work;
+
 /// Loading keeps up to this many puts, or this many bytes, in flight.
 const LOADING: (usize, usize) = (1000, 16 << 20);
 
@@ -67,50 +69,6 @@ pub enum Progress {
     Running(Duration),
 }
 
-/// The key of this number.
-pub fn key(number: u64) -> Key {
-    const TEN_DIGITS: u64 = 10_000_000_000;
-    if number >= TEN_DIGITS {
-        return format!("bench:{number}").into();
-    }
-    let (mut key, mut rest) = (*b"bench:0000000000", number);
-    for digit in key.iter_mut().rev().take(10) {
-        (*digit, rest) = (b'0' + (rest % 10) as u8, rest / 10);
-    }
-    (&key).into()
-}
-
-/// Fills `value` with bytes that follow from the key's number and `stamp`.
-pub fn fill(value: &mut [u8], number: u64, stamp: u64) {
-    // A value too short for a stamp is the same for every write of its key.
-    let stamp = if value.len() > STAMP_BYTES {
-        stamp
-    } else {
-        number
-    };
-    let mut word = stamp;
-    let mut next = || {
-        let bytes = word.to_le_bytes();
-        word = word.rotate_left(9) ^ number.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(1);
-        bytes
-    };
-    let (words, rest) = value.as_chunks_mut::<STAMP_BYTES>();
-    words.iter_mut().for_each(|word| *word = next());
-    rest.copy_from_slice(&next()[..rest.len()]);
-}
-
-/// Whether `value` is what [`fill`] makes for this key in a buffer like `scratch`.
-pub fn is_right(value: &[u8], number: u64, scratch: &mut [u8]) -> bool {
-    fill(
-        scratch,
-        number,
-        value
-            .first_chunk()
-            .map_or(0, |stamp| u64::from_le_bytes(*stamp)),
-    );
-    value == scratch
-}
-
 /// Turns `core` once.
 pub fn turn(core: &mut Core, patience: Duration) -> Result<(), Error> {
     core.turn(patience)
@@ -128,17 +86,17 @@ pub fn call(core: &mut Core, request: Request) -> Result<Response, Error> {
     }
 }
 
-/// Writes each of the first `keys` keys once.
+/// Writes each of the keys with these numbers once.
 pub fn preload(
     core: &mut Core,
     table: &Table,
-    (keys, value_size): (u64, usize),
+    (numbers, value_size): (Range<u64>, usize),
     progress: &mut dyn FnMut(Progress),
 ) -> Result<(), Error> {
     let depth = (LOADING.1 / value_size.max(1)).clamp(1, LOADING.0) as u64;
-    let (mut value, mut submitted, mut done) = (vec![0; value_size], 0, 0);
-    while done < keys {
-        while submitted < keys.min(done + depth) {
+    let (mut value, mut submitted, mut done) = (vec![0; value_size], numbers.start, numbers.start);
+    while done < numbers.end {
+        while submitted < numbers.end.min(done + depth) {
             fill(&mut value, submitted, submitted);
             core.submit(
                 RequestId(submitted),
@@ -184,89 +142,28 @@ pub fn run(
     let Response::Table(table) = call(&mut core, Request::open(table))? else {
         unreachable!("opening a table gives a table");
     };
-    if options.op == Op::Get {
-        preload(
-            &mut core,
-            &table,
-            (options.keys, options.value_size),
-            progress,
-        )?;
-    }
-    let mut random = fastrand::Rng::with_seed(std::process::id().into());
-    let mut latencies = Histogram::<u64>::new(2).expect("two digits are a valid precision");
-    let (mut errors, mut first_error) = (0, None);
-    let mut value = vec![0; options.value_size];
-    let (began, mut now) = (Instant::now(), Duration::ZERO);
-    // For each request id: its key's number, and when it was submitted.
-    let mut in_flight = vec![(0, now); options.depth];
-    let mut free: Vec<_> = (0..options.depth).collect();
-    loop {
-        if now >= duration && free.len() == options.depth {
-            break;
-        }
-        while let Some(slot) = free.pop_if(|_| now < duration) {
-            let number = random.u64(..options.keys);
-            in_flight[slot] = (number, now);
-            let request = match options.op {
-                Op::Get => Request::get(&table, key(number)),
-                Op::Put => {
-                    fill(&mut value, number, random.u64(..));
-                    Request::put(&table, key(number), &value)
-                }
-            };
-            core.submit(RequestId(slot as u64), request);
-        }
-        turn(&mut core, Duration::from_millis(100))?;
-        let before = std::mem::replace(&mut now, began.elapsed());
-        while let Some(completion) = core.next_completion() {
-            let (number, since) = in_flight[completion.id.0 as usize];
-            free.push(completion.id.0 as usize);
-            let fault = match completion.result {
-                Ok(Response::Written(_)) => None,
-                Ok(Response::Record(Some(it))) if is_right(&it.value, number, &mut value) => None,
-                Ok(_) => Some(format!("key {:?} has a wrong value, or none", key(number))),
-                Err(error) => Some(error.to_string()),
-            };
-            match fault {
-                None => _ = latencies.record((now - since).as_micros() as u64),
-                Some(fault) => (errors, first_error) = (errors + 1, first_error.or(Some(fault))),
-            }
-        }
-        if before.as_millis() / 100 != now.as_millis() / 100 {
+    let records = (options.keys, options.value_size);
+    let work = match options.op {
+        Op::Get => preload(&mut core, &table, (0..records.0, records.1), progress)
+            .map(|()| Work::gets(&table, records))?,
+        Op::Put => Work::puts(&table, records),
+    };
+    let (pace, mut told) = (Pace::Closed(options.depth), Duration::ZERO);
+    let tally = generate(&mut core, &work, (pace, duration), &mut |now, _| {
+        if now - told >= Duration::from_millis(100) {
+            told = now;
             progress(Progress::Running(now));
         }
-    }
+    })?;
     Ok(Report {
         options,
-        ops: latencies.len(),
-        ops_per_s: (latencies.len() as f64 / now.as_secs_f64()).round(),
-        errors,
-        first_error,
-        p50_micros: latencies.value_at_quantile(0.5),
-        p99_micros: latencies.value_at_quantile(0.99),
-        max_micros: latencies.max(),
+        ops: tally.successes(),
+        ops_per_s: tally.rate().round(),
+        errors: tally.errors + tally.refusals,
+        p50_micros: tally.micros(0.5),
+        p99_micros: tally.micros(0.99),
+        max_micros: tally.micros(1.0),
+        first_error: (tally.first_error)
+            .or((tally.refusals > 0).then(|| Error::Overloaded.to_string())),
     })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_value_passes_only_whole_and_under_its_own_key() {
-        for size in [1, 8, 16, 150] {
-            let (mut value, mut scratch) = (vec![0; size], vec![0; size]);
-            fill(&mut value, 5, 77);
-            assert!(is_right(&value, 5, &mut scratch));
-            assert!(!is_right(&value, 6, &mut scratch));
-            assert!(!is_right(&value[1..], 5, &mut scratch));
-            value[size - 1] ^= 1;
-            assert!(!is_right(&value, 5, &mut scratch));
-        }
-    }
-
-    #[test]
-    fn keys_take_sixteen_bytes() {
-        assert_eq!(&*key(42), b"bench:0000000042");
-    }
 }

@@ -8,7 +8,9 @@ use dds_bench::callers::Callers;
 use ddslib::backup::{BackupOptions, RestoreOptions};
 use ddslib::{Client, TableOptions};
 
-use crate::pauses::{WARM_UP, columns, crowd, spread};
+use crate::pauses::{WARM_UP, crowd, gaps, millis};
+use crate::plot::Plot;
+use crate::sheet::{Sheet, row};
 use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster};
 
 /// The callers are watched this long afterwards too, while the bricks let go of their cuts.
@@ -16,7 +18,10 @@ const AFTERMATH: Duration = Duration::from_millis(200);
 
 pub fn run(scale: Scale) -> Result<(), Failure> {
     let (sizes, keys, runs) = scale.pick((&[3, 8][..], 1_000_000, 5), (&[3][..], 5000, 1));
-    println!("| Bricks | During | Takes, ms (median / worst) | Reads, ms | Writes, ms |");
+    let mut sheet = Sheet::new(
+        "backup",
+        "Bricks | During | Takes, ms | Reads, ms | Writes, ms",
+    );
     for &bricks in sizes {
         let cluster = start_cluster(bricks, &[])?;
         let table = loaded_table(&cluster, ("t", TableOptions::new()), (keys, VALUE_SIZE))?;
@@ -55,12 +60,15 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
             client.destroy(&client.open("copy").wait()?).wait()?;
         }
         for (phase, spans, felt) in phases {
-            println!(
-                "| {bricks} | {phase} | {} | {} |",
-                spread(spans),
-                columns(&felt)?
-            );
+            let [reads, writes] = gaps(&felt)?;
+            sheet.push(row![bricks, phase, millis(spans), reads, writes]);
         }
     }
-    Ok(())
+    sheet.save(
+        scale,
+        &[
+            Plot::Bars("Milliseconds taken", 2..3),
+            Plot::Bars("The longest pause of any caller", 3..5),
+        ],
+    )
 }

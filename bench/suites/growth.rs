@@ -8,7 +8,9 @@ use dds_bench::callers::{Callers, Felt};
 use dds_bench::cluster::Cluster;
 use ddslib::{Client, Order, Status, Table, TableOptions};
 
-use crate::pauses::{WARM_UP, columns, crowd, spread};
+use crate::pauses::{WARM_UP, crowd, gaps, millis};
+use crate::plot::Plot;
+use crate::sheet::{Sheet, row};
 use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster};
 
 fn keys_copied(status: &Status) -> u64 {
@@ -28,7 +30,10 @@ pub fn balance(scale: Scale) -> Result<(), Failure> {
     let mut cluster = start_cluster(3, &[])?;
     loaded_table(&cluster, ("t", TableOptions::new()), (keys, VALUE_SIZE))?;
     let (mut copied, mut most_moved) = (0, 0f64);
-    println!("| Bricks | Partitions | Mean over largest | Moved, in shares | Most moved so far |");
+    let mut sheet = Sheet::new(
+        "balance",
+        "Bricks | Partitions | Mean over largest, % | Moved, in shares | Most moved so far",
+    );
     for bricks in 4..=reported[reported.len() - 1] {
         cluster.add()?;
         let (status, share) = (
@@ -42,10 +47,22 @@ pub fn balance(scale: Scale) -> Result<(), Failure> {
             let largest = status.bricks.iter().map(|it| it.keys).max().unwrap_or(0);
             let (partitions, evenness) =
                 (status.tables[0].partitions.len(), share / largest as f64);
-            println!("| {bricks} | {partitions} | {evenness:.3} | {moved:.2} | {most_moved:.2} |");
+            sheet.push(row![
+                bricks as usize,
+                partitions,
+                100.0 * evenness,
+                moved,
+                most_moved
+            ]);
         }
     }
-    Ok(())
+    sheet.save(
+        scale,
+        &[
+            Plot::Lines("Keys of the mean brick over the largest, %", 2..3),
+            Plot::Lines("Keys moved to add a brick, in its shares", 3..5),
+        ],
+    )
 }
 
 /// What the callers have felt during `work`, how long that took, and their successes per second.
@@ -116,18 +133,26 @@ pub fn moves(scale: Scale) -> Result<(), Failure> {
         }
         cluster.signal(newcomer, rustix::process::Signal::TERM)?;
     }
-    println!(
-        "| During | Takes, ms (median / worst) | Reads, ms | Writes, ms | Throughput (median / worst) |"
+    let mut sheet = Sheet::new(
+        "moves",
+        "During | Takes, ms | Reads, ms | Writes, ms | Throughput, %",
     );
-    for (phase, mut results) in phases {
-        results.sort_by(|a, b| a.2.total_cmp(&b.2));
-        let (median, worst) = (100.0 * results[results.len() / 2].2, 100.0 * results[0].2);
-        let (felt, spans): (Vec<_>, _) = results.into_iter().map(|it| (it.0, it.1)).unzip();
-        println!(
-            "| {phase} | {} | {} | {median:.0}% / {worst:.0}% |",
-            spread(spans),
-            columns(&felt)?
-        );
+    for (phase, results) in phases {
+        let [reads, writes] = gaps(&Vec::from_iter(results.iter().map(|it| it.0)))?;
+        let throughput = Vec::from_iter(results.iter().map(|it| 100.0 * it.2));
+        sheet.push(row![
+            phase,
+            millis(results.iter().map(|it| it.1)),
+            reads,
+            writes,
+            throughput
+        ]);
     }
-    Ok(())
+    sheet.save(
+        scale,
+        &[
+            Plot::Bars("The longest pause of any caller", 2..4),
+            Plot::Bars("Throughput, % of the calm", 4..5),
+        ],
+    )
 }

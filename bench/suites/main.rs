@@ -4,21 +4,37 @@
 #![allow(clippy::disallowed_methods)] // Measuring is reading the clock.
 
 mod backup;
+mod etcd;
 mod footprint;
 mod growth;
+mod instances;
+mod overload;
 mod pauses;
+mod peers;
+mod plot;
 mod redis;
 mod saturation;
-mod throughput;
+mod scaling;
+mod server;
+mod sheet;
+mod storage;
+mod timeline;
 mod transactions;
 mod web;
+mod workloads;
+
+use std::time::Duration;
 
 use dds_bench::cluster::Cluster;
 use dds_bench::{Failure, load};
-use ddslib::{Core, Request, Response, Table, TableOptions};
+use ddslib::{Core, Durability, Request, Response, Table, TableOptions};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// The paper's size.
 const VALUE_SIZE: usize = 150;
+/// The usual load: so many requests in flight in all, from so many instances.
+const DEPTH: usize = 400;
+const INSTANCES: usize = 2;
 
 /// Whether to measure, or only to check that a suite runs.
 #[derive(Clone, Copy, PartialEq)]
@@ -31,14 +47,29 @@ impl Scale {
     fn pick<T>(self, full: T, quick: T) -> T {
         if self == Self::Full { full } else { quick }
     }
+
+    /// How long a measurement runs.
+    fn span(self, seconds: u64) -> Duration {
+        self.pick(Duration::from_secs(seconds), Duration::from_millis(100))
+    }
 }
 
 type Suite = fn(Scale) -> Result<(), Failure>;
 
-const SUITES: [(&str, Suite); 11] = [
-    ("throughput", throughput::run),
+const SUITES: [(&str, Suite); 21] = [
+    ("peers", peers::run),
+    ("scaling", scaling::run),
+    ("up", scaling::up),
+    ("read-load", overload::reads),
+    ("write-load", overload::writes),
+    ("sizes", workloads::sizes),
+    ("out-of-core", storage::out_of_core),
+    ("timeline", timeline::run),
+    ("ycsb", workloads::ycsb),
+    ("latency", workloads::latency),
+    ("restart", storage::restart),
     ("transactions", transactions::run),
-    ("redis", redis::run),
+    ("redis", peers::gateway),
     ("web", web::run),
     ("footprint", footprint::run),
     ("pauses", pauses::run),
@@ -59,6 +90,10 @@ fn start_cluster(bricks: usize, flags: &[&str]) -> Result<Cluster, Failure> {
     )
 }
 
+fn two_replicas(durability: Durability) -> TableOptions {
+    TableOptions::new().replicas(2).durability(durability)
+}
+
 /// Creates a table and writes `keys` keys with values of `value_size`.
 fn loaded_table(
     cluster: &Cluster,
@@ -69,7 +104,7 @@ fn loaded_table(
     let Response::Table(table) = load::call(&mut core, Request::create(name, options))? else {
         return Err("creating a table gave no table".into());
     };
-    load::preload(&mut core, &table, (keys, value_size), &mut drop)?;
+    load::preload(&mut core, &table, (0..keys, value_size), &mut drop)?;
     Ok(table)
 }
 
@@ -104,9 +139,18 @@ fn main() -> Result<(), Failure> {
         )
         .into());
     }
+    // With 128 instances on as many bricks, this process has 16,384 sockets.
+    let most = getrlimit(Resource::Nofile).maximum;
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: most,
+            maximum: most,
+        },
+    )?;
     for (name, suite) in SUITES {
         if names.is_empty() || names.contains(&name) {
-            println!("\n{name}");
+            eprintln!("\nRunning {name}...");
             suite(if is_quick { Scale::Quick } else { Scale::Full })?;
         }
     }

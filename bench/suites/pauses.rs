@@ -9,6 +9,8 @@ use dds_bench::cluster::Cluster;
 use ddslib::{Status, TableOptions};
 use rustix::process::Signal;
 
+use crate::plot::Plot;
+use crate::sheet::{Sheet, row};
 use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster};
 
 /// How long the callers are watched after a brick has failed. It outlasts every target.
@@ -35,7 +37,7 @@ pub fn crowd(keys: u64) -> Crowd {
 }
 
 /// The leader, or the first other brick that hosts a replica of the first partition.
-fn victim(cluster: &Cluster, status: &Status, is_leader: bool) -> Result<usize, Failure> {
+pub fn victim(cluster: &Cluster, status: &Status, is_leader: bool) -> Result<usize, Failure> {
     let leader = status.leader.as_ref().ok_or("there is no leader")?;
     let members = status
         .tables
@@ -77,30 +79,25 @@ fn suffer(event: Event, cluster: &mut Cluster, callers: &Callers) -> Result<Felt
     callers.take()
 }
 
-/// The median and the worst, in milliseconds.
-pub fn spread(mut spans: Vec<Duration>) -> String {
-    spans.sort();
-    format!(
-        "{} / {}",
-        spans[spans.len() / 2].as_millis(),
-        spans[spans.len() - 1].as_millis()
-    )
+pub fn millis(spans: impl IntoIterator<Item = Duration>) -> Vec<f64> {
+    spans.into_iter().map(|it| it.as_millis() as f64).collect()
 }
 
-pub fn columns(felt: &[Felt]) -> Result<String, Failure> {
-    let errors: u64 = felt.iter().map(|felt| felt.errors).sum();
-    let reads = spread(felt.iter().map(|felt| felt.read_gap).collect());
-    let writes = spread(felt.iter().map(|felt| felt.write_gap).collect());
-    match errors {
-        0 => Ok(format!("{reads} | {writes}")),
-        _ => Err(format!("callers saw {errors} errors; gaps: {reads} | {writes}").into()),
+/// The longest pauses of reads and of writes in each run, if no caller saw an error.
+pub fn gaps(felt: &[Felt]) -> Result<[Vec<f64>; 2], Failure> {
+    match felt.iter().map(|felt| felt.errors).sum::<u64>() {
+        0 => Ok([
+            millis(felt.iter().map(|it| it.read_gap)),
+            millis(felt.iter().map(|it| it.write_gap)),
+        ]),
+        errors => Err(format!("callers saw {errors} errors: {felt:?}").into()),
     }
 }
 
 pub fn run(scale: Scale) -> Result<(), Failure> {
     use Event::{Freeze, FreezeLeader, Kill, KillLeader, Nothing, RollingRestart};
     let (sizes, keys, runs) = scale.pick((&[3, 8][..], 20_000, 3), (&[3][..], 1000, 1));
-    println!("| Bricks | Event | Reads, ms (median / worst) | Writes, ms |");
+    let mut sheet = Sheet::new("pauses", "Bricks | Event | Reads, ms | Writes, ms");
     for &bricks in sizes {
         let mut cluster = start_cluster(bricks, &[])?;
         let table = loaded_table(&cluster, ("t", TableOptions::new()), (keys, VALUE_SIZE))?;
@@ -115,10 +112,14 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
         ] {
             let felt = (0..runs).map(|_| suffer(event, &mut cluster, &callers));
             let felt = felt.collect::<Result<Vec<_>, _>>()?;
-            println!("| {bricks} | {event:?} | {} |", columns(&felt)?);
+            let [reads, writes] = gaps(&felt)?;
+            sheet.push(row![bricks, format!("{event:?}"), reads, writes]);
         }
     }
-    Ok(())
+    sheet.save(
+        scale,
+        &[Plot::Bars("The longest pause of any caller", 2..4)],
+    )
 }
 
 /// One partition of 100 MB is copied to a blank brick, and then caught up on one that was away.
@@ -129,7 +130,10 @@ pub fn recovery(scale: Scale) -> Result<(), Failure> {
     let table = loaded_table(&cluster, ("t", options), (keys, VALUE_SIZE))?;
     let callers = Callers::start(&cluster.addresses(), &table, crowd(keys))?;
     let members = |status: &Status| status.tables[0].partitions[0].members.len();
-    println!("| Joiner | Phase | Takes, ms (median / worst) | Reads, ms | Writes, ms |");
+    let mut sheet = Sheet::new(
+        "recovery",
+        "Joiner | Phase | Takes, ms | Reads, ms | Writes, ms",
+    );
     for (joiner, is_blank) in [("blank", true), ("returning", false)] {
         let mut phases = ["start", "copy"].map(|name| (name, Vec::new(), Vec::new()));
         for _ in 0..runs {
@@ -153,12 +157,15 @@ pub fn recovery(scale: Scale) -> Result<(), Failure> {
             copy_felt.push(callers.take()?);
         }
         for (phase, spans, felt) in phases {
-            println!(
-                "| {joiner} | {phase} | {} | {} |",
-                spread(spans),
-                columns(&felt)?
-            );
+            let [reads, writes] = gaps(&felt)?;
+            sheet.push(row![joiner, phase, millis(spans), reads, writes]);
         }
     }
-    Ok(())
+    sheet.save(
+        scale,
+        &[
+            Plot::Bars("Milliseconds taken", 2..3),
+            Plot::Bars("The longest pause of any caller", 3..5),
+        ],
+    )
 }

@@ -2,18 +2,15 @@
 
 use dds_bench::Failure;
 use dds_bench::load::{Op, Options};
-use ddslib::{Durability, Status, TableOptions};
+use ddslib::{Durability, TableOptions};
 
+use crate::plot::Plot;
+use crate::scaling::epochs;
+use crate::sheet::{Sheet, row};
 use crate::{Scale, VALUE_SIZE, clean_load, loaded_table, start_cluster};
 
-/// Any step towards a removal gives a group a new epoch.
-fn epochs(status: &Status) -> Vec<u64> {
-    let partitions = status.tables.iter().flat_map(|table| &table.partitions);
-    partitions.map(|partition| partition.epoch).collect()
-}
-
 pub fn run(scale: Scale) -> Result<(), Failure> {
-    let (keys, seconds) = scale.pick((100_000, 300.0), (2000, 2.0));
+    let (keys, seconds) = scale.pick((100_000, 60.0), (2000, 2.0));
     let cluster = start_cluster(8, &[])?;
     let works = [
         (Op::Get, "read", Durability::Sync),
@@ -28,6 +25,7 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
         )?;
     }
     let before = epochs(&cluster.settle()?);
+    let mut sheet = Sheet::new("saturation", "Table | Successes/s | The slowest, ms");
     std::thread::scope(|scope| {
         let loads = works.map(|(op, name, _)| {
             let options = Options {
@@ -45,8 +43,7 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
         });
         loads.into_iter().try_for_each(|(name, load)| {
             let report = load.join().map_err(|_| "a load panicked")??;
-            let (rate, slowest) = (report.ops_per_s, report.max_micros / 1000);
-            println!("{name}: {rate} per second for {seconds} s, the slowest in {slowest} ms");
+            sheet.push(row![name, report.ops_per_s, report.max_micros / 1000]);
             Ok::<_, Failure>(())
         })
     })?;
@@ -57,8 +54,7 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
         .filter(|(before, after)| before != after)
         .count()
     {
-        0 => println!("none of {} groups changed", after.len()),
-        changed => return Err(format!("{changed} groups changed under load").into()),
+        0 => sheet.save(scale, &[Plot::Bars("Successes per second", 1..2)]),
+        changed => Err(format!("{changed} groups changed under load").into()),
     }
-    Ok(())
 }

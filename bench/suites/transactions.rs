@@ -6,20 +6,22 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use dds_bench::Failure;
-use dds_bench::load::{call, key, turn};
+use dds_bench::load::{call, turn};
+use dds_bench::records::key;
 use dds_bench::zipf::Zipf;
 use ddslib::{
     Change, Client, Core, Cursor, Key, Record, Request, RequestId, ScanOptions, Table,
     TableOptions, Write,
 };
 
-use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster};
+use crate::plot::Plot;
+use crate::sheet::{Sheet, row};
+use crate::{DEPTH, Scale, VALUE_SIZE, loaded_table, start_cluster};
 
 /// The first argument of a copy of this program that is one of the contending processes.
 pub const INCREMENTER: &str = "--incrementer";
 const PROCESSES: usize = 4;
 const CALLERS_PER_PROCESS: usize = 16;
-const DEPTH: usize = 400;
 const VALUE: [u8; VALUE_SIZE] = [7; VALUE_SIZE];
 
 struct Bench {
@@ -37,27 +39,11 @@ struct Bench {
 /// Measures a figure and the one that it is compared with.
 type Comparison = fn(&mut Bench) -> Result<[f64; 2], Failure>;
 
-const COMPARISONS: [(&str, &str, Comparison); 4] = [
-    (
-        "Two-key transaction against put, median µs",
-        "at most 1.5",
-        Bench::latency,
-    ),
-    (
-        "Two-key transactions against puts, per second",
-        "",
-        Bench::throughput,
-    ),
-    (
-        "Slowest incrementer against fastest, per second",
-        "at least 0.25",
-        Bench::fairness,
-    ),
-    (
-        "Zipfian puts against uniform, per second",
-        "at least 0.5",
-        Bench::skew,
-    ),
+const COMPARISONS: [(&str, Comparison); 4] = [
+    ("Latency in µs: transaction, put", Bench::latency),
+    ("Per second: transactions, puts", Bench::throughput),
+    ("Per second: slowest caller, fastest", Bench::fairness),
+    ("Per second: Zipfian, uniform", Bench::skew),
 ];
 
 pub fn run(scale: Scale) -> Result<(), Failure> {
@@ -86,19 +72,21 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
         random: fastrand::Rng::with_seed(1),
         span: Duration::from_millis(millis),
     };
-    println!("| Comparison | First | Second | Median ratio | Least | Most | Target |");
-    for (name, target, compare) in COMPARISONS {
+    let mut sheet = Sheet::new("transactions", "Comparison | First | Second | Ratio");
+    for (name, compare) in COMPARISONS {
         let pairs = (0..runs).map(|_| compare(&mut bench));
         let mut pairs = pairs.collect::<Result<Vec<_>, _>>()?;
         let ratio = |pair: &[f64; 2]| pair[0] / pair[1];
         pairs.sort_by(|a, b| ratio(a).total_cmp(&ratio(b)));
-        let [least, median, most] = [0, runs / 2, runs - 1].map(|at| ratio(&pairs[at]));
         let [first, second] = pairs[runs / 2];
-        println!(
-            "| {name} | {first:.0} | {second:.0} | {median:.2} | {least:.2} | {most:.2} | {target} |"
-        );
+        sheet.push(row![
+            name,
+            first,
+            second,
+            Vec::from_iter(pairs.iter().map(ratio))
+        ]);
     }
-    Ok(())
+    sheet.save(scale, &[Plot::Bars("The first over the second", 3..4)])
 }
 
 /// Keeps one request in flight for each of `callers`. Gives the successes of each, and the seconds

@@ -11,12 +11,14 @@ use std::time::{Duration, Instant};
 use dds_bench::Failure;
 use rustix::process::{Pid, Signal, kill_process};
 
+use crate::plot::Plot;
+use crate::server::PATIENCE;
+use crate::sheet::{Sheet, median, row};
 use crate::{Scale, start_cluster};
 
 const DDS: &str = env!("CARGO_BIN_EXE_dds");
 const PAGE_BYTES: usize = 7000;
 const PAGES: usize = 1000;
-const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Tuned for speed: no log, open files kept, and no end to a connection. `user` counts only for
 /// root, whose workers could otherwise not read the directory.
@@ -146,21 +148,16 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
         Ok(command)
     })?;
     let (seconds, runs) = scale.pick(("4", 5), ("1", 1));
-    println!("| Work | dds web, median per second | Range | nginx | Range | Ratio |");
+    let mut sheet = Sheet::new("web", "Work | dds web, per second | nginx | Ratio");
     for (work, script) in [("One page", None), ("1,000 pages", Some(&*script))] {
         let mut sides = [(&ours, Vec::new()), (&nginx, Vec::new())];
         for turn in 0..2 * runs {
             let (server, rates) = &mut sides[turn % 2];
             rates.push(server.rate(script, seconds)?);
         }
-        print!("| {work} |");
-        let [ours, theirs] = sides.map(|(_, mut rates)| {
-            rates.sort_by(f64::total_cmp);
-            let (least, median, most) = (rates[0], rates[runs / 2], rates[runs - 1]);
-            print!(" {median:.0} | {least:.0} to {most:.0} |");
-            median
-        });
-        println!(" {:.2} |", ours / theirs);
+        let [ours, theirs] = sides.map(|(_, rates)| rates);
+        let ratio = median(&ours) / median(&theirs);
+        sheet.push(row![work, ours, theirs, ratio]);
     }
-    Ok(())
+    sheet.save(scale, &[Plot::Bars("Requests per second", 1..3)])
 }

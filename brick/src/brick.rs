@@ -8,6 +8,7 @@ use dds_maps::{BrickInfo, ClusterMap, Moment, Now};
 use dds_wire::admin::Usage;
 use dds_wire::{LinkEvent, Links, Peers};
 
+use crate::admission::Admission;
 use crate::checkpoint::Checkpoints;
 use crate::commit::{InDoubt, Promises, Stillness, carry_forward};
 
@@ -107,6 +108,7 @@ impl Brick {
                 gauges: Gauges::default(),
             },
             stages: Stages {
+                admission: Admission::new(tuning.prepare_budget),
                 commit,
                 in_doubt: InDoubt::default(),
                 reads: Reads::new(tuning.page_bytes),
@@ -367,6 +369,7 @@ impl Brick {
     fn follow_maps(&mut self, before: Option<&ClusterMap>) {
         let (local, stages) = (&mut self.local, &mut self.stages);
         local.replicas = Replicas::new(local.maps.active(), &self.me);
+        stages.admission.follow_maps(local);
         stages.commit.follow_maps(local);
         stages.checkpoints.follow_maps(local);
         stages.joins.follow_maps(&self.me, local);
@@ -431,6 +434,7 @@ impl Brick {
                 disk_full: store.refuses_puts(),
                 scrub: stages.scrub.tally(local),
                 keys_copied: stages.joins.keys_copied,
+                messages: local.net.links.messages(),
             },
         };
         stages.pulse.send(beat, stages.in_doubt.awaited(), local);

@@ -17,6 +17,8 @@ pub struct Config {
     pub init: bool,
     /// The memory for cached values.
     pub cache_bytes: usize,
+    /// Whether the system's page cache may hold the log too.
+    pub uses_page_cache: bool,
     /// The size of a log segment. Large values raise it to four times their own.
     pub segment_bytes: u32,
     /// Clients past this number are turned away.
@@ -40,6 +42,8 @@ pub struct Tuning {
     pub era: Duration,
     /// A disk that leaves a request unanswered this long is hung.
     pub disk_hung_after: Duration,
+    /// The unanswered prepares that all clients together are allowed.
+    pub prepare_budget: u32,
     /// Prepares are declined while this many writes are undecided,
     pub max_undecided: usize,
     /// or this many outcomes are remembered,
@@ -68,6 +72,7 @@ impl Default for Tuning {
             listen_before_founding: Duration::from_secs(1),
             era: Duration::from_secs(10),
             disk_hung_after: Duration::from_secs(5),
+            prepare_budget: 2048,
             max_undecided: 65_536,
             max_outcomes: 2 << 20,
             max_unwritten_bytes: 32 << 20,
@@ -103,6 +108,7 @@ impl Config {
             seeds: Vec::new(),
             init: false,
             cache_bytes: Self::DEFAULT_CACHE_BYTES,
+            uses_page_cache: true,
             segment_bytes: Self::DEFAULT_SEGMENT_BYTES,
             max_clients: Self::DEFAULT_MAX_CLIENTS,
             rebuild_after: Self::DEFAULT_REBUILD_AFTER,

@@ -6,6 +6,7 @@ use dds_wire::message::Message;
 use dds_wire::{CloseReason, LinkId, Role, codec};
 
 use crate::Fatal;
+use crate::admission::Admission;
 use crate::authority::Authority;
 use crate::checkpoint::Checkpoints;
 use crate::commit::{InDoubt, Participant, on_ask};
@@ -22,6 +23,7 @@ const UNEXPECTED: CloseReason = CloseReason::Policy("unexpected message");
 
 /// The stages that take messages.
 pub struct Stages {
+    pub admission: Admission,
     pub commit: Participant,
     pub in_doubt: InDoubt,
     pub reads: Reads,
@@ -116,7 +118,13 @@ impl Stages {
                 self.reads.on_get(link, get, &mut self.commit, local)
             }
             (Message::Prepare(it), Sender::Client | Sender::Brick(_)) => {
+                if sender == Sender::Client {
+                    self.admission.on_prepare(link, local);
+                }
                 self.commit.on_prepare(link, &it, local)
+            }
+            (Message::WantPermits(table, wanted), Sender::Client) => {
+                self.admission.on_want_permits(link, table, wanted, local)
             }
             (Message::Commit(group, id), Sender::Client | Sender::Brick(_)) => {
                 self.commit.on_decision((group, id), Verdict::Yes, local)

@@ -6,7 +6,8 @@
 //! | Module | Its job |
 //! |---|---|
 //! | `brick`, `dispatch` | The turn of the loop, and which stage gets which message |
-//! | `replicas` | Admission: is this brick a member, in that epoch, and intact? |
+//! | `admission` | How much each client may send |
+//! | `replicas` | Is this brick a member, in that epoch, and intact? |
 //! | `commit` | Locks, votes, outcomes, and settling writes in doubt |
 //! | `reads` | Gets and scans |
 //! | `expiry` | Removing the expired records that nobody touches |
@@ -22,6 +23,7 @@
 //!
 //! This crate is internal to Ninja DDS. Programs use `ddslib`.
 
+mod admission;
 mod authority;
 mod brick;
 mod checkpoint;

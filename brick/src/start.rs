@@ -116,7 +116,7 @@ pub fn load(
             restorer.restore(record, placed, &mut commit, &mut tables);
         },
     )?;
-    tables.raise_floors();
+    restorer.finish(&mut tables);
 
     let was_shut_down = std::mem::take(&mut identity.shut_down);
     identity.run = identity.run.next();

@@ -28,9 +28,13 @@ pub enum Error {
     /// A replica has no room for the write. Removes still work, and free space.
     #[error("a replica's disk is full")]
     DiskFull,
-    /// This client has reached its limit of requests in flight. Collect some, then try again.
+    /// This client has reached its limit of requests in flight, or has more writes waiting than a brick
+    /// can take within their deadline. Collect some, then try again.
     #[error("too many requests are in flight")]
     Overloaded,
+    /// The table's [rate limit](crate::Order::limit_rate) would hold the request past its deadline.
+    #[error("the table's rate limit is exceeded")]
+    RateLimited,
     /// The cluster could not be reached, or could not serve the request before the deadline.
     #[error("{0}")]
     Unavailable(String),

@@ -52,6 +52,7 @@ mod write;
 pub use bytes::Bytes;
 pub use dds_maps::{
     Durability, Key, MAX_BATCH_KEYS, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES,
+    RateLimit,
 };
 
 pub use crate::client::Client;

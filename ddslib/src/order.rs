@@ -1,6 +1,6 @@
 //! An operator's changes to a cluster.
 
-use dds_maps::GroupId;
+use dds_maps::{GroupId, RateLimit};
 use dds_wire::admin;
 
 use crate::table::TableRef;
@@ -54,6 +54,15 @@ impl Order {
         Self {
             table: Some(table.reference()),
             kind: admin::Order::Copies(table.reference().id, replicas, min_copies),
+        }
+    }
+
+    /// Sets or lifts the limit on the keys of a table that all clients together read and write. Requests
+    /// wait for their turn, or get [`Error::RateLimited`] if that would outlast their deadline.
+    pub fn limit_rate(table: &Table, limit: Option<RateLimit>) -> Self {
+        Self {
+            table: Some(table.reference()),
+            kind: admin::Order::Limit(table.reference().id, limit),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use dds_maps::{ClusterId, Durability, TableId, TableInfo, TableSpec};
+use dds_maps::{ClusterId, Durability, RateLimit, TableId, TableInfo, TableSpec};
 
 /// A table that existed when this handle was made. Cheap to clone, and good with any client of the
 /// same cluster.
@@ -53,6 +53,11 @@ impl Table {
     /// What an acknowledged write survives.
     pub fn durability(&self) -> Durability {
         self.info.durability
+    }
+
+    /// Its [rate limit](crate::Order::limit_rate), when this handle was made.
+    pub fn rate_limit(&self) -> Option<RateLimit> {
+        self.info.rate_limit
     }
 }
 

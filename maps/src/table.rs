@@ -43,6 +43,23 @@ pub struct Layout {
     pub is_fixed: bool,
 }
 
+/// How many keys of a table all clients together may read and write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RateLimit {
+    /// In the long run.
+    pub per_second: u32,
+    /// At once, after a rest.
+    pub burst: u32,
+}
+
+impl RateLimit {
+    /// Both numbers must be at least 1.
+    pub fn new(per_second: u32, burst: u32) -> Self {
+        Self { per_second, burst }
+    }
+}
+
 /// A table as the authority records it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableInfo {
@@ -64,6 +81,8 @@ pub struct TableInfo {
     pub durability: Durability,
     /// How far its partitions split and merge unasked.
     pub layout: Layout,
+    /// Kept by the clients, with permits from a brick.
+    pub rate_limit: Option<RateLimit>,
     /// It is destroyed. Its groups remain to answer asks, for as long as another table's member
     /// holds a transaction that they have voted on.
     pub is_closed: bool,
@@ -164,6 +183,7 @@ impl TableSpec {
                 chosen_for: self.partitions.map_or(0, |_| bricks),
                 is_fixed: self.is_fixed,
             },
+            rate_limit: None,
             is_closed: false,
             is_draft: false,
             floor: Version(0),

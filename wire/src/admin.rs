@@ -1,7 +1,7 @@
 //! Requests to the map authority, and its replies.
 
 use dds_maps::{
-    BrickId, ClusterId, GroupId, InvalidTable, MapUpdate, TableId, TableInfo, TableSpec,
+    BrickId, ClusterId, GroupId, InvalidTable, MapUpdate, RateLimit, TableId, TableInfo, TableSpec,
 };
 use serde::{Deserialize, Serialize};
 
@@ -50,6 +50,8 @@ pub enum Order {
     /// Founds the authority anew without these bricks, which must be just those that do not answer.
     /// With none named, its check is answered by [`AdminReply::Missing`].
     Refound(Option<Vec<String>>),
+    /// Sets or lifts a table's rate limit.
+    Limit(TableId, Option<RateLimit>),
 }
 
 /// New variants go last.
@@ -154,6 +156,8 @@ pub struct Usage {
     pub scrub: ScrubTally,
     /// Keys that it has fetched as a joiner since it started.
     pub keys_copied: u64,
+    /// Messages that it has sent and received since it started.
+    pub messages: u64,
 }
 
 /// What a brick's checks have found.

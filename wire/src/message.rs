@@ -64,6 +64,12 @@ pub enum Message<'a> {
     Cut(CutId, CutRequest),
     /// The answer to a read of a cut.
     CutPage(#[serde(borrow)] CutPage<'a>),
+    /// How many unanswered prepares the client may have at this brick from now on.
+    Allowance(u32),
+    /// Asks to use so many keys of a table that has a rate limit. Answered by [`Self::Permits`].
+    WantPermits(TableId, u32),
+    /// So many may be used, after so many microseconds.
+    Permits(TableId, u32, u32),
 }
 
 /// Chosen by the sender of a request and repeated in the reply.
@@ -326,7 +332,7 @@ mod tests {
 
         #[test]
         fn any_bytes_are_malformed_or_round_trip(
-            kind in 0u8..23,
+            kind in 0u8..28,
             body in prop::collection::vec(prop_oneof![0u8..3, any::<u8>()], 0..80),
         ) {
             let bytes = [&[kind], &body[..]].concat();

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use dds_maps::{BrickId, GroupId, MapUpdate, TableId, TableInfo, TableMap, TableSpec};
+use dds_maps::{BrickId, GroupId, MapUpdate, RateLimit, TableId, TableInfo, TableMap, TableSpec};
 use dds_wire::admin::Refusal::{self, Denied, Wrong};
 use dds_wire::admin::{AdminReply, Order};
 
@@ -94,6 +94,35 @@ fn set_copies(
     Ok(update)
 }
 
+fn set_limit(
+    id: TableId,
+    rate_limit: Option<RateLimit>,
+    view: &View<'_>,
+) -> Result<MapUpdate, Refusal> {
+    let (table, mut update) = (table_of(id, view)?, view.map.next_update());
+    if rate_limit.is_some_and(|it| it.per_second == 0 || it.burst == 0) {
+        return Err(Wrong(
+            "a rate limit and its burst must be at least 1".into(),
+        ));
+    }
+    update.tables.push(TableInfo {
+        changed: update.epoch,
+        rate_limit,
+        ..table.info.clone()
+    });
+    // Clients hear of it when their routes go stale. A write lease ends in a new epoch anyway.
+    for (partition, group) in table.groups.iter().filter(|it| !it.1.write_lease) {
+        update.set_group(
+            GroupId {
+                table: id,
+                partition,
+            },
+            group.clone(),
+        );
+    }
+    Ok(update)
+}
+
 fn check_drain(brick: BrickId, view: &View<'_>) -> Result<(), Refusal> {
     let left = view
         .lasting_bricks()
@@ -143,6 +172,7 @@ pub fn check(order: Order, view: &View<'_>) -> AdminReply {
             });
         }
         &Order::Copies(id, replicas, least) => set_copies(id, (replicas, least), view).map(drop),
+        &Order::Limit(id, limit) => set_limit(id, limit, view).map(drop),
         Order::Drain(address, is_on) => set_draining(address, *is_on, view).map(drop),
         Order::Salvage(id, address) => salvage::plan(*id, address.as_deref(), view).map(drop),
         Order::Refound(_) => Err(Denied("the map authority has a leader".into())),
@@ -198,6 +228,7 @@ pub fn carry_out(
             );
         }
         Order::Copies(id, replicas, least) => set_copies(id, (replicas, least), view),
+        Order::Limit(id, limit) => set_limit(id, limit, view),
         Order::Drain(address, true) if brick_at(&address, view).is_err() => {
             return (AdminReply::Done, None);
         }

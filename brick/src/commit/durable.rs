@@ -15,7 +15,7 @@ use super::ledger::Fate;
 use super::proposal::{Plan, Proposal};
 use super::undecided::{Hold, Part, Role, Stage, Write};
 use crate::store::{
-    Content, Item, Log, LogPos, OldSegment, Place, Record, Store, Tables, WriteRef,
+    Changes, Content, Item, Log, LogPos, OldSegment, Place, Record, Store, Tables, WriteRef,
 };
 
 /// Outcomes go into records of about this many, so that none outgrows a segment.
@@ -116,9 +116,16 @@ fn part_of(table: TableId, key: &[u8], role: Role, tables: &Tables) -> Option<Pa
 pub struct Restorer {
     /// The parts since the last record of another kind, each with the table and version of its write.
     staged: Vec<((TableId, Version), Part)>,
+    changes: Changes,
 }
 
 impl Restorer {
+    /// After the last record.
+    pub fn finish(mut self, tables: &mut Tables) {
+        self.changes.apply(tables);
+        tables.raise_floors();
+    }
+
     pub fn restore(
         &mut self,
         record: Record<'_>,
@@ -143,7 +150,7 @@ impl Restorer {
                     placed,
                     std::mem::take(&mut self.staged),
                     commit,
-                    tables,
+                    (tables, &mut self.changes),
                 );
             }
         };
@@ -156,7 +163,7 @@ fn restore(
     placed: (LogPos, u32),
     staged: Vec<((TableId, Version), Part)>,
     commit: &mut Participant,
-    tables: &mut Tables,
+    (tables, changes): (&mut Tables, &mut Changes),
 ) {
     let logged = placed.0;
     let hold = |parts, version, existed, ties| Hold {
@@ -177,7 +184,7 @@ fn restore(
             let role = Role::Change(Place::new(placed, &item));
             if let Some(part) = part_of(write.group.table, item.key, role, tables) {
                 let hold = hold(smallvec![part], item.version, existed, None);
-                hold_again((write, forget_lag, logged), hold, commit, tables);
+                hold_again((write, forget_lag, logged), hold, commit);
             }
         }
         Record::Hold {
@@ -194,16 +201,27 @@ fn restore(
                 own.filter_map(|(of, part)| (of == (write.group.table, version)).then_some(part));
             if tables.get(write.group.table).is_some() {
                 let hold = hold(own.collect(), version, existed, ties.map(Box::new));
-                hold_again((write, forget_lag, logged), hold, commit, tables);
+                hold_again((write, forget_lag, logged), hold, commit);
             }
         }
         Record::Commit { write, existed } => {
-            decide(&write, Fate::Committed { existed }, logged, commit, tables);
+            decide(
+                &write,
+                Fate::Committed { existed },
+                logged,
+                commit,
+                (tables, changes),
+            );
         }
-        Record::Refuse { write } => decide(&write, Fate::Refused, logged, commit, tables),
+        Record::Refuse { write } => {
+            decide(&write, Fate::Refused, logged, commit, (tables, changes))
+        }
         Record::Entry { table, item } => {
             if let Some(hash) = tables.get(table).map(|it| it.index.hash(item.key)) {
-                tables.apply(table, item.key, hash, Place::new(placed, &item));
+                changes.push(
+                    (table, item.key.into(), hash, Place::new(placed, &item)),
+                    tables,
+                );
             }
         }
         Record::Floor { table, version } => {
@@ -212,7 +230,10 @@ fn restore(
                 table.floor_logged_in = Some(logged.generation());
             }
         }
-        Record::Drop { group } => drop(tables.drop_partition(group)),
+        Record::Drop { group } => {
+            changes.apply(tables);
+            tables.drop_partition(group);
+        }
         Record::Outcomes {
             group,
             replace,
@@ -233,7 +254,6 @@ fn hold_again(
     (write, forget_lag, logged): (WriteRef, u64, LogPos),
     mut hold: Hold,
     commit: &mut Participant,
-    tables: &mut Tables,
 ) {
     if let Some(earlier) = take_hold(&write, commit) {
         let moved: BTreeSet<_> = hold.parts.iter().map(|part| part.key.clone()).collect();
@@ -247,7 +267,8 @@ fn hold_again(
             && lock.conflicts_with(part.is_change())
         {
             let other = commit.undecided.get(lock.holders[0]).reference;
-            decide(&other, Fate::Refused, logged, commit, tables);
+            take_hold(&other, commit);
+            commit.ledger.set(&other, Fate::Refused, logged);
         }
     }
     commit.ledger.arrive(&write, forget_lag, logged);
@@ -280,13 +301,13 @@ fn decide(
     fate: Fate,
     logged: LogPos,
     commit: &mut Participant,
-    tables: &mut Tables,
+    (tables, changes): (&mut Tables, &mut Changes),
 ) {
     let table = write.group.table;
     if let (Some(hold), Fate::Committed { .. }) = (take_hold(write, commit), fate) {
         for Part { key, hash, role } in hold.parts {
             if let Role::Change(place) = role {
-                tables.apply(table, &key, hash, place);
+                changes.push((table, key, hash, place), tables);
             }
         }
     }

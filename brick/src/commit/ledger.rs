@@ -5,6 +5,7 @@
 //! coordinator says how much of it may be forgotten. What a dead one leaves goes when its era falls
 //! behind the authority's horizon. Never a timer alone.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 
 use dds_maps::{CoordinatorId, Era, GroupId, IdMap};
@@ -39,12 +40,26 @@ struct Book {
     /// Prepares come in order, so one below this has been overtaken on an old connection.
     next_prepare: u64,
     newest_era: Era,
+    /// Where the last search ended.
+    hint: Cell<usize>,
 }
 
 impl Book {
-    /// Searches back from the end in doubling steps, since the line wanted is nearly always recent.
+    /// Prepares come at the end, and their decisions in the same order.
     #[inline]
     fn place_of(&self, sequence: u64) -> Result<usize, usize> {
+        if self.lines.back().is_none_or(|it| it.sequence < sequence) {
+            return Err(self.lines.len());
+        }
+        let is_at = |&at: &usize| self.lines.get(at).is_some_and(|it| it.sequence == sequence);
+        let place = (self.hint.get()..self.hint.get() + 2)
+            .find(is_at)
+            .map_or_else(|| self.search(sequence), Ok);
+        place.inspect(|&at| self.hint.set(at))
+    }
+
+    /// Goes back from the end in doubling steps, since the line wanted is nearly always recent.
+    fn search(&self, sequence: u64) -> Result<usize, usize> {
         let (mut low, mut high, mut step) = (self.lines.len(), self.lines.len(), 1);
         while low > 0 && self.lines[low - 1].sequence >= sequence {
             (high, low, step) = (low - 1, low.saturating_sub(step), 2 * step);
@@ -78,6 +93,7 @@ impl Book {
             dropped += 1;
         }
         self.settled = self.settled.saturating_sub(dropped);
+        self.hint.set(self.hint.get().saturating_sub(dropped));
         dropped
     }
 

@@ -11,6 +11,7 @@ use std::collections::hash_map::Entry;
 use dds_maps::{IdMap, KeyHash, TableId};
 use dds_wire::LinkId;
 use dds_wire::message::{Decline, Get};
+use slab::Slab;
 use smallvec::SmallVec;
 
 use super::parking::{ParkedGet, Parking};
@@ -43,10 +44,18 @@ impl Lock {
     }
 }
 
-/// Keyed by the seeded hash: two keys that collide merely share a lock.
+/// Hashes are seeded, and two keys that collide merely share a lock.
+#[inline]
+fn name_of(table: TableId, hash: KeyHash) -> u64 {
+    // The low bits of the hashes in a partition are all the same.
+    hash.0.rotate_right(32).wrapping_add(table.0)
+}
+
 #[derive(Default)]
 pub struct Locks {
-    locks: IdMap<(TableId, KeyHash), Lock>,
+    /// The locks stand apart, where the same few places are used again and stay in the processor's cache.
+    places: IdMap<u64, u32>,
+    locks: Slab<Lock>,
     pub parking: Parking,
 }
 
@@ -55,8 +64,15 @@ impl Locks {
     pub fn get(&self, table: TableId, hash: KeyHash) -> Option<&Lock> {
         match self.locks.is_empty() {
             true => None,
-            false => self.locks.get(&(table, hash)),
+            false => Some(&self.locks[*self.places.get(&name_of(table, hash))? as usize]),
         }
+    }
+
+    #[inline]
+    fn get_or_make(&mut self, table: TableId, hash: KeyHash) -> &mut Lock {
+        let place = self.places.entry(name_of(table, hash));
+        let place = *place.or_insert_with(|| self.locks.insert(Lock::default()) as u32);
+        &mut self.locks[place as usize]
     }
 
     /// Whether a held write changes the key, so that its committed state may be out of date.
@@ -67,7 +83,7 @@ impl Locks {
 
     #[inline]
     pub fn lock(&mut self, table: TableId, hash: KeyHash, holder: u32, is_change: bool) {
-        let lock = self.locks.entry((table, hash)).or_default();
+        let lock = self.get_or_make(table, hash);
         if lock.holders.last() != Some(&holder) {
             lock.holders.push(holder);
         }
@@ -81,17 +97,17 @@ impl Locks {
     /// Takes `holder` off a lock. If that frees it, wakes its gets and gives the waiter that it blocked.
     #[inline]
     pub fn unlock(&mut self, table: TableId, hash: KeyHash, holder: u32) -> Option<u32> {
-        let Entry::Occupied(mut entry) = self.locks.entry((table, hash)) else {
+        let Entry::Occupied(entry) = self.places.entry(name_of(table, hash)) else {
             return None;
         };
-        let lock = entry.get_mut();
+        let lock = &mut self.locks[*entry.get() as usize];
         lock.holders.retain(|other| *other != holder);
         if !lock.holders.is_empty() {
             return None;
         }
         self.parking.wake(&mut lock.gets);
         if lock.waiter.is_none() {
-            entry.remove();
+            self.locks.remove(entry.remove() as usize);
             return None;
         }
         lock.is_exclusive = false;
@@ -100,25 +116,26 @@ impl Locks {
 
     /// Makes `waiter` the next at a lock. Says whether that is one more lock for it to wait for.
     pub fn queue(&mut self, table: TableId, hash: KeyHash, waiter: u32, is_change: bool) -> bool {
-        let lock = self.locks.entry((table, hash)).or_default();
+        let lock = self.get_or_make(table, hash);
         lock.waiter = Some(waiter);
         lock.keeps_out(is_change) && !std::mem::replace(&mut lock.blocks_waiter, true)
     }
 
     /// Takes the waiter off a lock.
     pub fn unqueue(&mut self, table: TableId, hash: KeyHash) {
-        if let Entry::Occupied(mut entry) = self.locks.entry((table, hash)) {
-            let lock = entry.get_mut();
+        if let Entry::Occupied(entry) = self.places.entry(name_of(table, hash)) {
+            let lock = &mut self.locks[*entry.get() as usize];
             (lock.waiter, lock.blocks_waiter) = (None, false);
             if lock.holders.is_empty() {
-                entry.remove();
+                self.locks.remove(entry.remove() as usize);
             }
         }
     }
 
     /// Keeps a get until the write that [changes](Self::is_changing) its key is decided (R1).
     pub fn park(&mut self, hash: KeyHash, link: LinkId, get: &Get<'_>) -> Result<(), Decline> {
-        let lock = self.locks.get_mut(&(get.group.id.table, hash));
+        let place = self.places.get(&name_of(get.group.id.table, hash));
+        let lock = place.map(|&it| &mut self.locks[it as usize]);
         (self.parking).park(&mut lock.ok_or(Decline::Busy)?.gets, link, get)
     }
 }

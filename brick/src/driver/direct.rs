@@ -14,13 +14,27 @@ const DIRECT: OFlags = OFlags::DIRECT;
 #[cfg(not(target_os = "linux"))]
 const DIRECT: OFlags = OFlags::empty();
 
+pub fn open(path: &Path) -> io::Result<File> {
+    let flags = OFlags::RDONLY | OFlags::CLOEXEC | DIRECT;
+    Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
+}
+
+/// Drops the file's synced pages from the page cache.
+pub fn evict(file: &File) {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+}
+
 /// Up to `bytes` from `offset` on. A missing file is empty, and so is what the device cannot read.
 pub fn read(path: &Path, offset: u64, bytes: usize) -> io::Result<Vec<u8>> {
-    let flags = OFlags::RDONLY | OFlags::CLOEXEC | DIRECT;
-    let file = match rustix::fs::open(path, flags, Mode::empty()) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-        file => File::from(file?),
-    };
+    match open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+        file => read_from(&file?, offset, bytes),
+    }
+}
+
+/// The same, of a file from [`open`].
+pub fn read_from(file: &File, offset: u64, bytes: usize) -> io::Result<Vec<u8>> {
     let lead = (offset % ALIGNMENT as u64) as usize;
     let (first, length) = (
         offset - lead as u64,

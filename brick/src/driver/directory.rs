@@ -19,11 +19,18 @@ use crate::{DiskError, DiskJob, DiskOp, Fatal, FileId, Files, Host};
 /// An unreadable sector costs no more than the block around it.
 const BLOCK_BYTES: usize = 4096;
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Access {
+    Cached,
+    Direct,
+}
+
 pub struct Directory {
     path: PathBuf,
     /// Holds the lock that keeps a second brick out.
     handle: File,
-    open: Mutex<LruCache<FileId, Arc<File>>>,
+    open: Mutex<LruCache<(FileId, Access), Arc<File>>>,
+    pub uses_page_cache: bool,
 }
 
 /// Creates `path` and its missing parents, so that they survive a power cut.
@@ -64,6 +71,7 @@ impl Directory {
             path: absolute,
             handle,
             open: Mutex::new(LruCache::new(capacity)),
+            uses_page_cache: true,
         })
     }
 
@@ -81,24 +89,50 @@ impl Directory {
         })
     }
 
-    fn cache(&self) -> MutexGuard<'_, LruCache<FileId, Arc<File>>> {
+    fn cache(&self) -> MutexGuard<'_, LruCache<(FileId, Access), Arc<File>>> {
         self.open.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn file(&self, id: FileId, create: bool) -> io::Result<Arc<File>> {
-        if let Some(file) = self.cache().get(&id) {
+    fn opened(
+        &self,
+        key: (FileId, Access),
+        open: impl FnOnce(&Path) -> io::Result<File>,
+    ) -> io::Result<Arc<File>> {
+        if let Some(file) = self.cache().get(&key) {
             return Ok(Arc::clone(file));
         }
-        let mut options = OpenOptions::new();
-        options.read(true).write(true).create(create);
-        let file = Arc::new(options.open(self.path.join(id.to_string()))?);
-        self.cache().put(id, Arc::clone(&file));
+        let file = Arc::new(open(&self.path.join(key.0.to_string()))?);
+        self.cache().put(key, Arc::clone(&file));
         Ok(file)
+    }
+
+    fn file(&self, id: FileId, create: bool) -> io::Result<Arc<File>> {
+        self.opened((id, Access::Cached), |path| {
+            OpenOptions::new()
+                .read(true)
+                .write(true)
+                .create(create)
+                .open(path)
+        })
+    }
+
+    fn close(&self, id: FileId) {
+        self.cache().pop(&(id, Access::Cached));
+        self.cache().pop(&(id, Access::Direct));
+    }
+
+    fn sync(&self, id: FileId) -> io::Result<()> {
+        let file = self.file(id, false)?;
+        file.sync_data()?;
+        if !self.uses_page_cache {
+            direct::evict(&file);
+        }
+        Ok(())
     }
 
     fn allocate(&self, id: FileId, bytes: u64) -> io::Result<()> {
         // The open one may have been deleted under us.
-        self.cache().pop(&id);
+        self.close(id);
         let file = self.file(id, true)?;
         let before = file.metadata()?.len();
         let reserved = match fallocate(&file, FallocateFlags::empty(), 0, bytes) {
@@ -117,6 +151,15 @@ impl Directory {
     }
 
     fn read(&self, id: FileId, offset: u64, bytes: usize) -> io::Result<Vec<u8>> {
+        // The ordinary way deals with bad sectors, and with file systems that have no other.
+        if !self.uses_page_cache
+            && matches!(id, FileId::Log(_))
+            && let Ok(file) = self.opened((id, Access::Direct), direct::open)
+            && let Ok(read) = direct::read_from(&file, offset, bytes)
+            && read.len() == bytes
+        {
+            return Ok(read);
+        }
         let file = match self.file(id, false) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
             file => file?,
@@ -170,11 +213,7 @@ impl Directory {
                     .and_then(|it| it.write_all_at(bytes, offset));
                 ("write", file, written)
             }
-            DiskOp::Sync(file) => (
-                "sync",
-                file,
-                self.file(file, false).and_then(|it| it.sync_data()),
-            ),
+            DiskOp::Sync(file) => ("sync", file, self.sync(file)),
             DiskOp::Read {
                 file,
                 offset,
@@ -187,7 +226,7 @@ impl Directory {
             ),
             DiskOp::Delete(file) => {
                 let removed = fs::remove_file(self.path.join(file.to_string()));
-                self.cache().pop(&file);
+                self.close(file);
                 ("delete", file, removed)
             }
         };

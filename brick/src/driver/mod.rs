@@ -94,7 +94,9 @@ impl Server {
         let for_clients =
             descriptors.saturating_sub(RESERVED_DESCRIPTORS + open_files + for_bricks);
         config.max_clients = config.max_clients.min(for_clients.max(1));
-        let directory = Arc::new(Directory::open(directory, open_files)?);
+        let mut directory = Directory::open(directory, open_files)?;
+        directory.uses_page_cache = config.uses_page_cache;
+        let directory = Arc::new(directory);
         let listener = listen(address)?;
         if config.address.is_empty() {
             let bound = listener.local_addr().map_err(system)?;

@@ -15,7 +15,7 @@ use crate::{DiskError, DiskJob};
 
 /// The log's write, its sync, a document and an allocation may all be under way at once.
 const WRITERS: usize = 4;
-const READERS: usize = 4;
+const READERS: usize = 12;
 
 type Finished = (DiskJob, Result<(), DiskError>);
 

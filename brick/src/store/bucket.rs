@@ -3,6 +3,7 @@
 use dds_maps::{Key, KeyHash, Version, WallMillis};
 use hashbrown::HashTable;
 
+use super::paged::Paged;
 use super::place::{Kind, Place};
 use super::record::LogPos;
 
@@ -23,6 +24,19 @@ pub struct Row {
     kind: Kind,
 }
 
+impl Default for Row {
+    fn default() -> Self {
+        Self {
+            key: b"".into(),
+            at: LogPos::default(),
+            version: Version(0),
+            value_bytes: 0,
+            other_bytes: 0,
+            kind: Kind::Removed,
+        }
+    }
+}
+
 impl Row {
     #[inline]
     fn new(key: Key, place: &Place) -> Self {
@@ -33,6 +47,18 @@ impl Row {
             value_bytes: place.value_bytes,
             other_bytes: place.other_bytes,
             kind: place.kind,
+        }
+    }
+
+    #[inline]
+    fn place(&self, expiry: Option<WallMillis>) -> Place {
+        Place {
+            at: self.at,
+            version: self.version,
+            expiry,
+            value_bytes: self.value_bytes,
+            other_bytes: self.other_bytes,
+            kind: self.kind,
         }
     }
 
@@ -47,7 +73,7 @@ impl Row {
 /// otherwise double the memory.
 #[derive(Default)]
 pub struct Bucket {
-    rows: Vec<Row>,
+    rows: Paged<Row>,
     slots: HashTable<u32>,
     /// One for each row, or none while no row has an expiry: most tables then pay nothing for them.
     expiries: Vec<Option<WallMillis>>,
@@ -61,7 +87,7 @@ fn slot_hash(hash: KeyHash) -> u64 {
     hash.0.rotate_right(32)
 }
 
-/// Doubling would leave a quarter of the index's memory unused.
+/// Doubling would leave a quarter of the list unused.
 #[inline]
 fn push_frugally<T>(list: &mut Vec<T>, item: T) {
     if list.len() == list.capacity() {
@@ -74,7 +100,6 @@ impl Bucket {
     /// A bucket of just the size for `entries`.
     pub fn of(entries: Vec<(Key, Place)>, seed: u64) -> Self {
         let mut bucket = Self {
-            rows: Vec::with_capacity(entries.len()),
             slots: HashTable::with_capacity(entries.len()),
             ..Self::default()
         };
@@ -85,10 +110,28 @@ impl Bucket {
         bucket
     }
 
+    /// Divides it by the rows' `hashes`. Each half has room to grow to the size of the whole.
+    pub fn split(
+        self,
+        hashes: &[KeyHash],
+        is_high: impl Fn(KeyHash) -> bool,
+        seed: u64,
+    ) -> [Self; 2] {
+        let mut halves = [(); 2].map(|()| Self {
+            slots: HashTable::with_capacity(hashes.len()),
+            ..Self::default()
+        });
+        for ((number, row), &hash) in self.rows.into_items().enumerate().zip(hashes) {
+            let place = row.place(self.expiries.get(number).copied().flatten());
+            halves[usize::from(is_high(hash))].insert(row.key, hash, place, seed);
+        }
+        halves
+    }
+
     /// Empties it.
     pub fn take_all(&mut self) -> Vec<(Key, Place)> {
         let places: Vec<_> = self.entries().map(|entry| entry.place).collect();
-        let keys = std::mem::take(self).rows.into_iter().map(|row| row.key);
+        let keys = std::mem::take(self).rows.into_items().map(|row| row.key);
         keys.zip(places).collect()
     }
 
@@ -97,14 +140,20 @@ impl Bucket {
     }
 
     pub fn is_sparse(&self) -> bool {
-        self.rows.len() <= self.rows.capacity() / 4
+        self.rows.len() <= self.slots.capacity() / 8
+    }
+
+    /// A number that depends on the slot where the search for `hash` begins.
+    #[inline]
+    pub fn touch_slot(&self, hash: KeyHash) -> u64 {
+        let first = slot_hash(hash) as usize & (self.slots.num_buckets() - 1);
+        self.slots.get_bucket(first).map_or(0, |&it| it.into())
     }
 
     /// The row that a key with this hash most likely has, found without reading any row.
     #[inline]
     pub fn likely_row(&self, hash: KeyHash) -> Option<&Row> {
-        self.rows
-            .get(*self.slots.find(slot_hash(hash), |_| true)? as usize)
+        Some(&self.rows[*self.slots.find(slot_hash(hash), |_| true)? as usize])
     }
 
     /// The number of the row of `key`.
@@ -118,14 +167,7 @@ impl Bucket {
     #[inline]
     pub fn entry(&self, number: usize) -> Entry<'_> {
         let row = &self.rows[number];
-        let place = Place {
-            at: row.at,
-            version: row.version,
-            expiry: self.expiries.get(number).copied().flatten(),
-            value_bytes: row.value_bytes,
-            other_bytes: row.other_bytes,
-            kind: row.kind,
-        };
+        let place = row.place(self.expiries.get(number).copied().flatten());
         Entry {
             key: &row.key,
             place,
@@ -153,7 +195,7 @@ impl Bucket {
         let hash_of = |&other: &u32| slot_hash(KeyHash::of(&rows[other as usize].key, seed));
         self.slots
             .insert_unique(slot_hash(hash), number as u32, hash_of);
-        push_frugally(&mut self.rows, Row::new(key, &place));
+        self.rows.push(Row::new(key, &place));
         if !self.expiries.is_empty() {
             push_frugally(&mut self.expiries, None);
         }
@@ -181,7 +223,8 @@ impl Bucket {
         if !self.expiries.is_empty() {
             self.expiries.swap_remove(number);
         }
-        if let Some(moved) = self.rows.get(number) {
+        if number < self.rows.len() {
+            let moved = &self.rows[number];
             let (hash, last) = (slot_hash(KeyHash::of(&moved.key, seed)), self.rows.len());
             let slot = self.slots.find_mut(hash, |&slot| slot as usize == last);
             *slot.expect("every row has a slot") = number as u32;

@@ -102,17 +102,16 @@ impl Index {
     #[cold]
     fn split(&mut self, number: usize) {
         let (seed, bucket) = (self.seed, &mut self.buckets[number]);
-        let position = |key: &Key| KeyHash::of(key, seed).position();
-        let mut positions: Vec<_> = bucket.entries().map(|it| position(it.key)).collect();
+        let hashes = Vec::from_iter(bucket.entries().map(|it| KeyHash::of(it.key, seed)));
+        let mut positions = Vec::from_iter(hashes.iter().map(|it| it.position()));
         // A page of a scan may end with a bucket, and must end with a grain.
         let middle = (positions.select_nth_unstable(bucket.len() / 2).1).start_of_grain();
         if !positions.iter().any(|&other| other < middle) {
             return;
         }
-        let entries = bucket.take_all().into_iter();
-        let (low, high) = entries.partition(|(key, _)| position(key) < middle);
-        self.buckets[number] = Bucket::of(low, seed);
-        self.buckets.insert(number + 1, Bucket::of(high, seed));
+        let [low, high] = std::mem::take(bucket).split(&hashes, |it| it.position() >= middle, seed);
+        self.buckets[number] = low;
+        self.buckets.insert(number + 1, high);
         self.starts.insert(number + 1, middle);
     }
 

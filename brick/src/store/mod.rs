@@ -9,6 +9,7 @@ mod compaction;
 mod cuts;
 mod index;
 mod log;
+mod paged;
 mod place;
 mod reader;
 mod record;
@@ -34,7 +35,7 @@ pub use self::record::{
 };
 pub use self::replay::{LogBounds, replay};
 pub use self::tables::Tables;
-pub use self::warm::{WARM_BATCH, warm};
+pub use self::warm::{Changes, WARM_BATCH, warm};
 use crate::Config;
 use crate::disk::Disk;
 

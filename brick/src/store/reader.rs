@@ -17,8 +17,8 @@ use crate::disk::{Disk, DiskJob, DiskOp, JobId, Owner};
 const MAX_WAITING_BYTES: usize = 64 << 20;
 /// Counted for each record on top of its length, which bounds their number too.
 const BOOKKEEPING_BYTES: usize = 512;
-/// Small enough to keep several threads busy, large enough to share the cost of the hand-over.
-const READS_PER_JOB: usize = 64;
+/// Few enough to keep all threads busy, and enough to share the cost of the hand-over.
+const READS_PER_JOB: (usize, usize) = (8, 64);
 const MAX_JOBS: usize = 16;
 
 /// One record of a request.
@@ -124,9 +124,10 @@ impl<P> Reader<P> {
 
     /// Sends queued reads to the disk. Called once per turn.
     pub fn flush(&mut self, store: &mut Store, disk: &mut Disk) {
+        let per_job = (self.queue.len() / MAX_JOBS).clamp(READS_PER_JOB.0, READS_PER_JOB.1);
         while self.jobs.len() < MAX_JOBS {
             let (mut ops, mut targets) = (Vec::new(), Vec::new());
-            while ops.len() < READS_PER_JOB
+            while ops.len() < per_job
                 && let Some(&(request, number)) = self.queue.front()
             {
                 let place = self.requests[request].records[number].place;

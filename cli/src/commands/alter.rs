@@ -1,6 +1,6 @@
 //! `dds alter`.
 
-use ddslib::Order;
+use ddslib::{Order, RateLimit};
 
 use crate::cluster::Cluster;
 use crate::failure::Outcome;
@@ -8,7 +8,7 @@ use crate::output::note;
 use crate::units::counted;
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("change").multiple(true).required(true).args(["replicas", "min_copies"]))]
+#[command(group = clap::ArgGroup::new("change").multiple(true).required(true).args(["replicas", "min_copies", "rate_limit", "no_rate_limit"]))]
 pub struct Args {
     /// The table
     table: String,
@@ -18,18 +18,42 @@ pub struct Args {
     /// Refuse writes with fewer replicas than this [default: one less than --replicas, at least 1]
     #[arg(long, value_name = "N")]
     min_copies: Option<u8>,
+    /// How many keys all clients together may read and write in a second
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    rate_limit: Option<u32>,
+    /// How many of them may come at once, after a rest [default: a second's worth]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..), requires = "rate_limit")]
+    burst: Option<u32>,
+    /// Lift the rate limit
+    #[arg(long, conflicts_with_all = ["rate_limit", "burst"])]
+    no_rate_limit: bool,
 }
 
 pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     let (client, table) = cluster.open(&args.table)?;
-    let replicas = args.replicas.unwrap_or(table.replicas());
-    client
-        .order(Order::set_replicas(&table, replicas, args.min_copies))
-        .wait()?;
-    note(format!(
-        "Table {:?} is set to {}. `dds status --wait` tells when all partitions have followed.",
-        table.name(),
-        counted(replicas.into(), "replica"),
-    ));
+    if args.replicas.is_some() || args.min_copies.is_some() {
+        let replicas = args.replicas.unwrap_or(table.replicas());
+        client
+            .order(Order::set_replicas(&table, replicas, args.min_copies))
+            .wait()?;
+        note(format!(
+            "Table {:?} is set to {}. `dds status --wait` tells when all partitions have followed.",
+            table.name(),
+            counted(replicas.into(), "replica"),
+        ));
+    }
+    if args.rate_limit.is_some() || args.no_rate_limit {
+        let limit = (args.rate_limit).map(|rate| RateLimit::new(rate, args.burst.unwrap_or(rate)));
+        client.order(Order::limit_rate(&table, limit)).wait()?;
+        note(match limit {
+            Some(it) => format!(
+                "Table {:?} is limited to {} a second, in bursts of up to {}.",
+                table.name(),
+                counted(it.per_second.into(), "key"),
+                it.burst
+            ),
+            None => format!("Table {:?} has no rate limit.", table.name()),
+        });
+    }
     Ok(())
 }

@@ -44,6 +44,9 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", value_parser = parse_size::<usize>)]
     #[arg(default_value = "256M")]
     cache: usize,
+    /// Keep the log out of the system's page cache, so that --cache is all that it uses
+    #[arg(long)]
+    no_page_cache: bool,
     /// The size of a log file, from 4K to 1G
     #[arg(long, value_name = "SIZE", value_parser = parse_size::<u32>)]
     #[arg(default_value = "8M")]
@@ -78,6 +81,7 @@ impl Args {
             seeds: self.join.iter().map(|seed| seed.trim().into()).collect(),
             init: self.init,
             cache_bytes: self.cache,
+            uses_page_cache: !self.no_page_cache,
             segment_bytes: self.segment_size,
             max_clients: self.max_clients,
             rebuild_after: self.rebuild_after,

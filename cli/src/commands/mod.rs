@@ -48,7 +48,7 @@ pub enum Command {
     Create(create::Args),
     /// Destroy a table and all its records
     Destroy(destroy::Args),
-    /// Change a table's number of replicas
+    /// Change a table's number of replicas or its rate limit
     Alter(alter::Args),
     /// List the tables
     Tables(tables::Args),

@@ -211,6 +211,7 @@ fn brick_json(brick: &BrickStatus) -> Value {
         "held_writes": brick.held_writes,
         "faults_found": brick.faults_found,
         "keys_copied": brick.keys_copied,
+        "messages": brick.messages,
     })
 }
 

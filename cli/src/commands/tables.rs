@@ -42,5 +42,7 @@ pub fn to_json(table: &Table) -> Value {
         "replicas": table.replicas(),
         "min_copies": table.min_copies(),
         "durability": table.durability().to_string(),
+        "rate_limit": table.rate_limit().map(|it| it.per_second),
+        "burst": table.rate_limit().map(|it| it.burst),
     })
 }

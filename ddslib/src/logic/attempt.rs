@@ -30,6 +30,14 @@ pub struct Share {
     links: SmallVec<[LinkId; 3]>,
 }
 
+impl Share {
+    /// To the group's members.
+    #[inline]
+    pub fn links(&self) -> impl Iterator<Item = LinkId> {
+        self.links.iter().copied()
+    }
+}
+
 /// The first is the hub, and has the write's first operation.
 pub type Shares = SmallVec<[Share; 1]>;
 

@@ -10,7 +10,7 @@ use dds_wire::LinkId;
 use dds_wire::message::{Answer, Ask, Decline, Message, Tag, Vote};
 use smallvec::SmallVec;
 
-use super::cluster::{Cluster, Obstacle};
+use super::cluster::{Cluster, Obstacle, SLOW};
 use super::reason::Reason;
 use super::routes::Route;
 
@@ -126,10 +126,16 @@ impl Ballot {
         let broken = !self.links.iter().all(|&link| cluster.links.is_alive(link));
         let worried = now - self.started >= WORRY_AFTER;
         if worried || broken {
+            // Members that are merely slow need no more work from us.
+            let mut may_have_changed =
+                broken || self.is_overdue(now) || self.tally.said(None).next().is_none();
             for brick in self.tally.said(None) {
                 cluster.peers.expect(brick, &mut cluster.links, now);
+                may_have_changed |= cluster.peers.silence(brick, now) >= SLOW;
             }
-            cluster.repair(table, self.position);
+            if may_have_changed {
+                cluster.repair(table, self.position);
+            }
         }
         let route = cluster.routes.find(table, self.position);
         // Votes of the old epoch may well be on their way, and would make asking needless.

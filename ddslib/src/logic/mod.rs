@@ -3,7 +3,7 @@
 //! It is public only for the simulator. A request is a job. `reads`, `writes` and `admin` each do the
 //! simple ones; they reach bricks through `cluster`, which repairs the cached maps in `routes`. Writes
 //! first wait their turn in `lanes`. `compound` and `update` make further jobs of those, as `tasks`.
-//! `cuts` reads checkpoints for backups.
+//! `throttle` keeps to rate limits, and `windows` to what bricks allow. `cuts` reads checkpoints for backups.
 
 mod admin;
 mod attempt;
@@ -18,15 +18,17 @@ mod reason;
 mod routes;
 mod streams;
 mod tasks;
+mod throttle;
 mod timing;
 mod update;
 mod verify;
+mod windows;
 mod writes;
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use dds_maps::{Moment, Now};
+use dds_maps::{Moment, Now, TableId};
 use dds_wire::message::Message;
 use dds_wire::{CloseReason, LinkEvent, LinkId, Links};
 
@@ -37,6 +39,7 @@ use self::lanes::{Duty, Lanes, lane_of};
 use self::outbox::{Outbox, Outcome, Ticket, Waiter};
 use self::reads::{Detour, Reads, Subject};
 use self::tasks::{Port, Tasks};
+use self::throttle::{Held, Throttle};
 use self::verify::Verifier;
 use self::writes::Writes;
 use crate::backup::line::Chore;
@@ -45,7 +48,11 @@ use crate::job::{Job, Lookup};
 use crate::{Completion, Config, Error, Request, RequestId};
 
 /// How often requests are looked over for timeouts. One pass costs less than a timer for each.
-const SWEEP_INTERVAL: Duration = Duration::from_millis(5);
+///
+/// Passes get rarer as requests wait longer or grow in number. Else the looking would take the time that an
+/// overloaded machine needs for the work.
+const SWEEP_INTERVALS: (Duration, Duration) = (Duration::from_millis(5), Duration::from_millis(50));
+const SWEEP_INTERVAL_PER_REQUEST: Duration = Duration::from_micros(1);
 
 /// One instance of the library.
 pub struct Logic {
@@ -54,12 +61,14 @@ pub struct Logic {
     submitted: Vec<(Ticket, Job)>,
     lanes: Lanes,
     tasks: Tasks,
+    throttle: Throttle,
     reads: Reads,
     writes: Writes,
     admin: Admin,
     verifier: Verifier,
     cuts: Cuts,
     deadline: Duration,
+    next_tick: Moment,
     next_sweep: Moment,
 }
 
@@ -74,12 +83,14 @@ impl Logic {
             submitted: Vec::new(),
             lanes: Lanes::default(),
             tasks: Tasks::default(),
+            throttle: Throttle::default(),
             reads: Reads::default(),
             writes: Writes::new(random.fork()),
             admin: Admin::new(random.fork()),
             verifier: Verifier::new(random.fork()),
             cuts: Cuts::default(),
             deadline: config.deadline,
+            next_tick: Moment(0),
             next_sweep: Moment(0),
         })
     }
@@ -115,7 +126,8 @@ impl Logic {
         } else if self.outbox.is_idle() {
             Moment::NEVER
         } else {
-            self.next_sweep.min(self.writes.next_retry())
+            (self.next_sweep.min(self.writes.next_retry()))
+                .min(self.throttle.wake_at(self.cluster.now.steady))
         }
     }
 
@@ -153,6 +165,36 @@ impl Logic {
 
     #[inline]
     fn start(&mut self, ticket: Ticket, job: Job, deadline: Moment) {
+        match self.cluster.routes.has_limits
+            && matches!(
+                job,
+                Job::Get(_) | Job::Read(..) | Job::Scan(_) | Job::Commit(_)
+            ) {
+            true => self.start_if_permitted(
+                Held {
+                    ticket,
+                    job,
+                    deadline,
+                },
+                None,
+            ),
+            false => self.start_now(ticket, job, deadline),
+        }
+    }
+
+    /// The job has its permits for the tables up to `paid`.
+    #[cold]
+    fn start_if_permitted(&mut self, held: Held, paid: Option<TableId>) {
+        if let Some(free) = self
+            .throttle
+            .hold(held, paid, &self.cluster, &mut self.outbox)
+        {
+            self.start_now(free.ticket, free.job, free.deadline);
+        }
+    }
+
+    #[inline]
+    fn start_now(&mut self, ticket: Ticket, job: Job, deadline: Moment) {
         let (cluster, outbox) = (&mut self.cluster, &mut self.outbox);
         let (table, subject) = match job {
             Job::Get((table, key)) => (
@@ -219,6 +261,9 @@ impl Logic {
     fn begin_turn(&mut self, turn: usize, duty: Duty, deadline: Moment) {
         let ticket = Ticket::Inner(Waiter::Turn(turn));
         match duty {
+            Duty::Write(commit) if self.cluster.routes.has_limits => {
+                self.start(ticket, Job::Commit(commit.into()), deadline)
+            }
             Duty::Write(commit) => (self.writes).start(
                 ticket,
                 commit,
@@ -269,6 +314,16 @@ impl Logic {
         });
     }
 
+    /// Starts the jobs whose permits have come, and says whether there were any.
+    fn start_permitted(&mut self) -> bool {
+        let released = self.throttle.release(&mut self.cluster);
+        let has_any = !released.is_empty();
+        for (held, table) in released {
+            self.start_if_permitted(held, Some(table));
+        }
+        has_any
+    }
+
     /// Lets the tasks go on whose jobs have ended, and the turns begin that have come.
     fn advance(&mut self) {
         while let Some((ticket, commit, deadline)) = self.writes.next_recheck() {
@@ -286,6 +341,7 @@ impl Logic {
                 }
                 None => match self.lanes.begin_next(self.cluster.wall_millis()) {
                     Some((turn, duty, deadline)) => self.begin_turn(turn, duty, deadline),
+                    None if self.cluster.routes.has_limits && self.start_permitted() => {}
                     None => return,
                 },
             }
@@ -302,19 +358,39 @@ impl Logic {
                 LinkEvent::Closed(link, reason) => self.cluster.closed(link, &reason),
             }
         }
+        // Before anything goes by a silence that these frames have ended.
+        if now.steady >= self.next_tick {
+            self.next_tick = now.steady + SWEEP_INTERVALS.0;
+            self.cluster.tick();
+        }
+        self.writes.release(&mut self.cluster, &mut self.outbox);
         self.start_submitted(now);
         let (cluster, outbox) = (&mut self.cluster, &mut self.outbox);
         self.writes.retry_due(cluster, outbox);
         if cluster.take_changed() || now.steady >= self.next_sweep {
-            self.next_sweep = now.steady + SWEEP_INTERVAL;
-            cluster.tick();
-            self.admin.sweep(cluster, outbox);
-            self.writes.sweep(cluster, outbox);
-            self.reads.sweep(cluster, outbox);
-            self.verifier.sweep(cluster, outbox);
-            self.cuts.sweep(cluster, outbox);
+            self.sweep();
         }
         self.advance();
+    }
+
+    fn sweep(&mut self) {
+        let (cluster, outbox) = (&mut self.cluster, &mut self.outbox);
+        cluster.tick();
+        self.throttle.sweep(cluster, outbox);
+        self.admin.sweep(cluster, outbox);
+        let oldest = [
+            self.writes.sweep(cluster, outbox),
+            self.reads.sweep(cluster, outbox),
+        ];
+        self.verifier.sweep(cluster, outbox);
+        self.cuts.sweep(cluster, outbox);
+        let waited = oldest
+            .into_iter()
+            .flatten()
+            .max()
+            .map_or(Duration::ZERO, |it| cluster.now.steady - it);
+        let interval = (waited / 8).max(SWEEP_INTERVAL_PER_REQUEST * outbox.unfinished() as u32);
+        self.next_sweep = cluster.now.steady + interval.clamp(SWEEP_INTERVALS.0, SWEEP_INTERVALS.1);
     }
 
     fn on_frame(&mut self, link: LinkId, frame: &Bytes) {
@@ -336,7 +412,12 @@ impl Logic {
                         self.take_detour(detour);
                     }
                 }
-                Message::Vote(vote) => self.writes.on_vote(brick, vote, cluster, outbox),
+                Message::Vote(vote) => self.writes.on_vote((brick, link), vote, cluster, outbox),
+                Message::Allowance(prepares) => self.writes.windows.allow(link, prepares),
+                Message::Permits(table, count, micros) => {
+                    let permits = (count, Duration::from_micros(micros.into()));
+                    (self.throttle).on_permits(link, table, permits, cluster.now.steady);
+                }
                 Message::Answer(answer) => self.writes.on_answer(brick, answer, cluster, outbox),
                 Message::Declined(tag, why) => {
                     // Serial numbers are unique across all, so only the owner takes it up.

@@ -90,6 +90,10 @@ impl Outbox {
         !self.completions.is_empty()
     }
 
+    pub fn unfinished(&self) -> usize {
+        self.unfinished
+    }
+
     pub fn is_idle(&self) -> bool {
         self.unfinished == 0
     }

@@ -421,9 +421,11 @@ impl Reads {
         }
     }
 
-    pub fn sweep(&mut self, cluster: &mut Cluster, outbox: &mut Outbox) {
-        let mut failed = Vec::new();
+    /// Gives the start of the oldest read.
+    pub fn sweep(&mut self, cluster: &mut Cluster, outbox: &mut Outbox) -> Option<Moment> {
+        let (mut failed, mut oldest) = (Vec::new(), Moment::NEVER);
         for (_, read) in &mut self.0 {
+            oldest = oldest.min(read.started);
             if cluster.now.steady >= read.deadline {
                 failed.push((read.tag, Error::Unavailable(cluster.explain(read.obstacle))));
             } else if read.asked.is_none() && cluster.routes.is_destroyed(read.table.id) {
@@ -437,5 +439,6 @@ impl Reads {
         for (tag, error) in failed {
             self.finish(tag, Err(error), outbox);
         }
+        (!self.0.is_empty()).then_some(oldest)
     }
 }

@@ -1,8 +1,8 @@
 //! The library's copy of the DP and RG maps. It may be stale or have holes: bricks correct it.
 
 use dds_maps::{
-    Epoch, Era, Group, GroupId, GroupRef, IdMap, Partition, Position, TableId, TableInfo, TableMap,
-    Version,
+    Epoch, Era, Group, GroupId, GroupRef, IdMap, Partition, Position, RateLimit, TableId,
+    TableInfo, TableMap, Version,
 };
 
 /// Where a key lives, as far as we know.
@@ -30,6 +30,8 @@ pub struct Routes {
     /// The highest version floor that a member of each group has told of, and in which epoch.
     floors: IdMap<GroupId, (Epoch, Version)>,
     pub era: Era,
+    /// Some table has had a rate limit.
+    pub has_limits: bool,
 }
 
 impl Routes {
@@ -48,6 +50,10 @@ impl Routes {
     pub fn partition_at(&self, table: TableId, position: Position) -> Partition {
         let map = self.tables.get(&table).and_then(Option::as_ref);
         map.map_or(Partition::ROOT, |map| map.groups.locate(position).0)
+    }
+
+    pub fn rate_limit(&self, table: TableId) -> Option<RateLimit> {
+        self.tables.get(&table)?.as_ref()?.info.rate_limit
     }
 
     pub fn is_destroyed(&self, table: TableId) -> bool {
@@ -72,6 +78,7 @@ impl Routes {
 
     /// Takes over whatever is newer, and says whether anything was.
     pub fn learn(&mut self, routes: dds_wire::message::Routes) -> bool {
+        self.has_limits |= routes.table.rate_limit.is_some();
         let entry = self.tables.entry(routes.table.id).or_insert_with(|| {
             Some(TableMap {
                 info: routes.table.clone(),

@@ -6,15 +6,17 @@ use std::collections::BinaryHeap;
 use std::time::Duration;
 
 use dds_maps::{Age, BrickId, Moment, TableId, Verdict, Version};
+use dds_wire::LinkId;
 use dds_wire::message::{Answer, Decline, Tag, Vote};
 use slab::Slab;
 
-use super::attempt::{Attempt, Terms, share_out};
+use super::attempt::{Attempt, Share, Terms, share_out};
 use super::cluster::{Cluster, Obstacle};
 use super::outbox::{Outbox, Ticket};
 use super::reason::Reason;
 use super::streams::{PROBE_SLOT, Streams};
 use super::timing::Times;
+use super::windows::{Admission, Standing, Windows};
 use crate::job::Commit;
 use crate::write::Effect;
 use crate::{Error, Response, Write, Written};
@@ -25,6 +27,8 @@ const SLOWEST_RETRY_MICROS: u64 = 16_000;
 enum State {
     /// Ready for an attempt, once this moment has come and its groups allow.
     Waiting(Moment),
+    /// In the queue of one of the `windows`, which alone may take it further.
+    Queued,
     Attempting(Attempt),
 }
 
@@ -48,6 +52,7 @@ pub struct Writes {
     /// Writes whose absent keys must be read again, each with its deadline.
     rechecks: Vec<(Ticket, Commit, Moment)>,
     streams: Streams,
+    pub windows: Windows,
     /// A hybrid logical clock: above the wall clock and above every version that we know of.
     tick: u64,
     random: fastrand::Rng,
@@ -70,6 +75,7 @@ impl Writes {
             retries: BinaryHeap::new(),
             rechecks: Vec::new(),
             streams: Streams::new(random.fork()),
+            windows: Windows::default(),
             tick: 0,
             random,
         }
@@ -111,11 +117,26 @@ impl Writes {
     /// Starts the next attempt of a write that is due for one, or ends the write unapplied.
     #[inline]
     fn proceed(&mut self, slot: usize, cluster: &mut Cluster, outbox: &mut Outbox) {
-        let now = cluster.now.steady;
-        let is_due = |it: &&mut Proposal| matches!(it.state, State::Waiting(at) if at <= now);
-        let Some(proposal) = self.proposals.get_mut(slot).filter(is_due) else {
-            return;
-        };
+        let is_due =
+            |it: &&Proposal| matches!(it.state, State::Waiting(at) if at <= cluster.now.steady);
+        if let Some(proposal) = self.proposals.get(slot).filter(is_due) {
+            let standing = match proposal.failures > 0 || proposal.commit.age.is_some() {
+                true => Standing::Senior,
+                false => Standing::New,
+            };
+            self.begin_attempt(slot, standing, cluster, outbox);
+        }
+    }
+
+    #[inline]
+    fn begin_attempt(
+        &mut self,
+        slot: usize,
+        standing: Standing,
+        cluster: &mut Cluster,
+        outbox: &mut Outbox,
+    ) {
+        let (proposal, now) = (&mut self.proposals[slot], cluster.now.steady);
         if now >= proposal.deadline {
             let error = Error::Unavailable(cluster.explain(proposal.obstacle));
             return self.finish(slot, Err(error), now, outbox);
@@ -124,6 +145,18 @@ impl Writes {
             (proposal.detour.as_deref()).map_or(&proposal.commit.writes[..], std::slice::from_ref);
         match share_out(writes, cluster) {
             Ok(shares) => {
+                let links = || shares.iter().flat_map(Share::links);
+                match (self.windows).admit((slot, proposal.deadline), links(), standing, now) {
+                    Admission::Now => links().for_each(|it| self.windows.on_prepare(it)),
+                    Admission::Queued => {
+                        (proposal.state, proposal.obstacle) =
+                            (State::Queued, Obstacle::Declined(Decline::Busy));
+                        return;
+                    }
+                    Admission::TooLate => {
+                        return self.finish(slot, Err(Error::Overloaded), now, outbox);
+                    }
+                }
                 let wall = cluster.now.wall_micros.min(Version::MAX_WALL_TICKS);
                 self.tick = (self.tick + 1).max(wall);
                 let noise = (self.random).u64(proposal.commit.merged..1 << Version::RANDOM_BITS);
@@ -155,12 +188,18 @@ impl Writes {
     fn attempt(&mut self, tag: Tag) -> Option<(&mut Attempt, usize)> {
         match &mut self.proposals.get_mut(tag.slot as usize)?.state {
             State::Attempting(attempt) => attempt.number_of(tag).map(|number| (attempt, number)),
-            State::Waiting(_) => None,
+            State::Waiting(_) | State::Queued => None,
         }
     }
 
     #[inline]
-    pub fn on_vote(&mut self, brick: BrickId, vote: Vote, cluster: &mut Cluster, out: &mut Outbox) {
+    pub fn on_vote(
+        &mut self,
+        (brick, link): (BrickId, LinkId),
+        vote: Vote,
+        cluster: &mut Cluster,
+        out: &mut Outbox,
+    ) {
         cluster.learn_era(vote.era);
         if let Err(Decline::NotNewer(version)) = vote.held {
             self.tick = self.tick.max(version.tick());
@@ -168,6 +207,7 @@ impl Writes {
         if vote.tag.slot == PROBE_SLOT {
             return self.streams.on_probed(&vote);
         }
+        self.windows.on_vote(link);
         let Some((attempt, number)) = self.attempt(vote.tag) else {
             return;
         };
@@ -319,11 +359,35 @@ impl Writes {
         }
     }
 
-    pub fn sweep(&mut self, cluster: &mut Cluster, outbox: &mut Outbox) {
+    /// Sends the writes that the votes have made room for.
+    pub fn release(&mut self, cluster: &mut Cluster, outbox: &mut Outbox) {
+        let (now, mut window) = (cluster.now.steady, 0);
+        while let Some(slot) = self.windows.next_released(&mut window, now) {
+            let proposal = &mut self.proposals[slot];
+            proposal.state = State::Waiting(now);
+            // Sent so late, it might well end with its outcome unknown.
+            match now - proposal.started > 3 * (proposal.deadline - now) {
+                true => self.finish(slot, Err(Error::Overloaded), now, outbox),
+                false => self.begin_attempt(slot, Standing::Released, cluster, outbox),
+            }
+        }
+    }
+
+    /// Gives the start of the oldest write.
+    pub fn sweep(&mut self, cluster: &mut Cluster, outbox: &mut Outbox) -> Option<Moment> {
+        for slot in self
+            .windows
+            .take_stranded(&cluster.links, cluster.now.steady)
+        {
+            self.proposals[slot].state = State::Waiting(Moment(0));
+            self.proceed(slot, cluster, outbox);
+        }
         let (now, mut waiting, mut unknown) = (cluster.now.steady, Vec::new(), Vec::new());
+        let mut oldest = Moment::NEVER;
         for (slot, proposal) in &mut self.proposals {
+            oldest = oldest.min(proposal.started);
             let State::Attempting(attempt) = &mut proposal.state else {
-                waiting.push(slot);
+                waiting.extend(matches!(proposal.state, State::Waiting(_)).then_some(slot));
                 continue;
             };
             let mut obstacle =
@@ -350,6 +414,7 @@ impl Writes {
             self.proceed(slot, cluster, outbox);
         }
         self.streams.tend(cluster);
+        (!self.proposals.is_empty()).then_some(oldest)
     }
 
     pub fn forget(&mut self, table: TableId) {

@@ -61,6 +61,7 @@ impl View<'_> {
                 held_writes: usage.held_writes,
                 faults_found: usage.scrub.faults_found,
                 keys_copied: usage.keys_copied,
+                messages: usage.messages,
             }
         });
         let mut bricks: Vec<_> = bricks.collect();

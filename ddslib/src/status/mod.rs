@@ -59,6 +59,8 @@ pub struct BrickStatus {
     pub faults_found: u64,
     /// Keys that it has fetched since it started, for replicas that were rebuilt on it or moved to it.
     pub keys_copied: u64,
+    /// Messages that it has sent and received since it started.
+    pub messages: u64,
 }
 
 /// How a brick is doing.

@@ -85,7 +85,9 @@ impl From<ddslib::Error> for Refusal {
             ddslib::Error::DiskFull => {
                 Self::new(StatusCode::INSUFFICIENT_STORAGE, "the cluster is full")
             }
-            ddslib::Error::Overloaded => Self::unavailable("the server is overloaded"),
+            ddslib::Error::Overloaded | ddslib::Error::RateLimited => {
+                Self::unavailable("the server is overloaded")
+            }
             _ => Self::unavailable("the cluster is unavailable"),
         }
     }

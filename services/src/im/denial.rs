@@ -66,7 +66,7 @@ impl From<ddslib::Error> for Denial {
         tracing::warn!(%error, "a request failed");
         match error {
             ddslib::Error::OutcomeUnknown(_) => Self::OutcomeUnknown,
-            ddslib::Error::Overloaded => Self::Busy,
+            ddslib::Error::Overloaded | ddslib::Error::RateLimited => Self::Busy,
             _ => Self::Unavailable,
         }
     }

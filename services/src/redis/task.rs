@@ -21,7 +21,7 @@ pub fn failure(error: &Error) -> Reply {
             Reply::error(format!("UNKNOWN it may or may not be applied: {cause}"))
         }
         Error::Unavailable(cause) => Reply::error(format!("CLUSTERDOWN {cause}")),
-        Error::Overloaded => Reply::error(format!("TRYAGAIN {error}")),
+        Error::Overloaded | Error::RateLimited => Reply::error(format!("TRYAGAIN {error}")),
         _ => Reply::error(format!("ERR {error}")),
     }
 }

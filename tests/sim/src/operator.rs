@@ -1,6 +1,6 @@
 //! An operator who grows, shrinks and reshapes the cluster at random moments, and waits for nothing.
 
-use ddslib::{Order, Request};
+use ddslib::{Order, RateLimit, Request};
 
 use crate::nemesis::Fault;
 use crate::ops::Op;
@@ -17,6 +17,14 @@ fn choose(world: &mut World, fault: Fault, plan: &Plan) -> Option<Order> {
     match fault {
         Fault::Split => Order::split(table, &partition).ok(),
         Fault::Merge => Order::merge(table, &partition).ok(),
+        Fault::Alter if rng.u8(..3) == 0 => {
+            let limits = [
+                None,
+                Some(RateLimit::new(2000, 1)),
+                Some(RateLimit::new(20_000, 50)),
+            ];
+            Some(Order::limit_rate(table, pick(rng, &limits)))
+        }
         // Rot is silent, so the one replica that is kept could be the rotten one.
         Fault::Alter if !plan.faults.contains(&Fault::Rot) => {
             let replicas = pick(rng, &[1, 2, 2, 3, 3, 4]);

@@ -40,6 +40,7 @@ fn config(rng: &mut Rng) -> Config {
             listen_before_founding: millis(10),
             era: millis(pick(rng, &[60, 150, 10_000, 10_000, 10_000])),
             disk_hung_after: millis(pick(rng, &[400, 1000])),
+            prepare_budget: pick(rng, &[2, 2048]),
             max_undecided: pick(rng, &[4, 1000, 1000]),
             max_outcomes: pick(rng, &[1000, 100_000]),
             max_unwritten_bytes: pick(rng, &[4 << 10, 1 << 20]),

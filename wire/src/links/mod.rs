@@ -134,6 +134,7 @@ pub struct Links {
     closed: VecDeque<(LinkId, CloseReason)>,
     actions: VecDeque<LinkAction>,
     loopback: Option<LinkId>,
+    messages: u64,
 }
 
 /// The logic's side.
@@ -152,6 +153,7 @@ impl Links {
             closed: VecDeque::new(),
             actions: VecDeque::new(),
             loopback: None,
+            messages: 0,
         }
     }
 
@@ -241,6 +243,7 @@ impl Links {
     /// Queues a message. On a link that has ended it is dropped, as the network might have done.
     #[inline]
     pub fn send(&mut self, id: LinkId, message: &Message<'_>) {
+        self.messages += 1;
         let Some(link) = self.get_mut(id).filter(|link| link.lost.is_none()) else {
             return;
         };
@@ -250,6 +253,11 @@ impl Links {
         } else if !std::mem::replace(&mut link.in_unsent, true) {
             self.unsent.push_back(id);
         }
+    }
+
+    /// How many messages all links have sent and received.
+    pub fn messages(&self) -> u64 {
+        self.messages
     }
 
     /// How many bytes wait to be sent.
@@ -393,6 +401,7 @@ impl Links {
         if rest.is_empty() {
             return None;
         }
+        self.messages += 1;
         match codec::take(rest) {
             Ok(message) => Some(message),
             Err(malformed) => {

@@ -10,6 +10,7 @@ mod growth;
 mod isolation;
 mod lifetimes;
 mod orders;
+mod overload;
 mod races;
 mod reads;
 mod restores;
@@ -176,6 +177,11 @@ scenarios! {
     lifetimes::one_fast_member_expires_nothing_early(5),
     lifetimes::one_slow_member_delays_expiry_and_shortens_no_life(5),
     lifetimes::a_wrong_client_neither_shortens_nor_lengthens_a_life(5),
+    overload::a_replica_that_lags_slows_the_writers_and_piles_up_nothing(4),
+    overload::writes_that_queue_for_a_dead_replica_go_on_without_it(4),
+    overload::a_greedy_writer_gets_no_more_than_another(2),
+    overload::writes_that_would_miss_their_deadline_are_refused_at_once(2),
+    overload::a_rate_limit_holds_for_all_clients_together(4),
     shapes::a_split_waits_for_held_writes(5),
     shapes::heartbeats_and_repairs_do_not_grow_with_the_partitions(3),
     shapes::the_heir_of_a_group_answers_for_it(5),

@@ -1,0 +1,159 @@
+//! A suite's results: printed row by row as Markdown, and saved as JSON and as a picture.
+
+use std::fmt;
+use std::path::Path;
+
+use dds_bench::Failure;
+use serde_json::{Value, json};
+
+use crate::Scale;
+use crate::plot::{self, Plot};
+
+#[derive(Clone, serde::Serialize)]
+#[serde(untagged)]
+pub enum Cell {
+    Text(String),
+    Number(f64),
+    /// The same figure from several runs.
+    Runs(Vec<f64>),
+}
+
+/// Makes a row of anything that converts into cells.
+macro_rules! row {
+    ($($cell:expr),* $(,)?) => { vec![$($crate::sheet::Cell::from($cell)),*] };
+}
+pub(crate) use row;
+
+pub fn median(runs: &[f64]) -> f64 {
+    let mut runs = runs.to_vec();
+    runs.sort_by(f64::total_cmp);
+    runs[runs.len() / 2]
+}
+
+/// To three digits, since no figure here is surer than that.
+pub fn rounded(number: f64) -> String {
+    if number < 100.0 {
+        let decimals = if number.fract() == 0.0 {
+            0
+        } else if number < 10.0 {
+            2
+        } else {
+            1
+        };
+        return format!("{number:.decimals$}");
+    }
+    let unit = 10f64.powi(number.log10() as i32 - 2);
+    grouped((number / unit).round() * unit)
+}
+
+pub fn grouped(number: f64) -> String {
+    let mut digits = format!("{number:.0}");
+    for at in (1..digits.len()).rev().skip(2).step_by(3) {
+        digits.insert(at, ',');
+    }
+    digits
+}
+
+impl Cell {
+    pub fn number(&self) -> Option<f64> {
+        match self {
+            Self::Text(text) => text.replace(',', "").parse().ok(),
+            Self::Number(number) => Some(*number),
+            Self::Runs(runs) => Some(median(runs)),
+        }
+    }
+}
+
+impl fmt::Display for Cell {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Text(text) => f.write_str(text),
+            Self::Number(number) => f.write_str(&rounded(*number)),
+            Self::Runs(runs) => {
+                let [least, most] = [f64::min, f64::max]
+                    .map(|pick| rounded(runs.iter().copied().reduce(pick).unwrap_or(0.0)));
+                write!(f, "{} ({least} to {most})", rounded(median(runs)))
+            }
+        }
+    }
+}
+
+impl From<&str> for Cell {
+    fn from(text: &str) -> Self {
+        Self::Text(text.into())
+    }
+}
+
+impl From<String> for Cell {
+    fn from(text: String) -> Self {
+        Self::Text(text)
+    }
+}
+
+/// A setting, which is shown exactly.
+impl From<usize> for Cell {
+    fn from(count: usize) -> Self {
+        Self::Text(grouped(count as f64))
+    }
+}
+
+impl From<u64> for Cell {
+    fn from(count: u64) -> Self {
+        Self::Number(count as f64)
+    }
+}
+
+impl From<f64> for Cell {
+    fn from(number: f64) -> Self {
+        Self::Number(number)
+    }
+}
+
+impl From<Vec<f64>> for Cell {
+    fn from(runs: Vec<f64>) -> Self {
+        Self::Runs(runs)
+    }
+}
+
+pub struct Sheet {
+    name: &'static str,
+    pub columns: Vec<&'static str>,
+    pub rows: Vec<Vec<Cell>>,
+}
+
+impl Sheet {
+    /// `columns` are separated by bars.
+    pub fn new(name: &'static str, columns: &'static str) -> Self {
+        let columns = Vec::from_iter(columns.split('|').map(str::trim));
+        println!("\n{name}\n\n| {} |", columns.join(" | "));
+        println!("|{}", "---|".repeat(columns.len()));
+        let rows = Vec::new();
+        Self {
+            name,
+            columns,
+            rows,
+        }
+    }
+
+    pub fn push(&mut self, row: Vec<Cell>) {
+        assert_eq!(row.len(), self.columns.len());
+        println!(
+            "| {} |",
+            Vec::from_iter(row.iter().map(Cell::to_string)).join(" | ")
+        );
+        self.rows.push(row);
+    }
+
+    /// Writes `NAME.json`, and `NAME.svg` with a panel for each of `plots`.
+    pub fn save(self, scale: Scale, plots: &[Plot]) -> Result<(), Failure> {
+        let directory = Path::new(env!("CARGO_TARGET_TMPDIR"))
+            .with_file_name(scale.pick("benchmarks", "benchmarks-quick"));
+        std::fs::create_dir_all(&directory)?;
+        let path = directory.join(self.name);
+        let sheet: Value = json!({ "name": self.name, "columns": self.columns, "rows": self.rows });
+        std::fs::write(path.with_extension("json"), format!("{sheet:#}\n"))?;
+        plot::draw(&self, plots, &path.with_extension("svg"))?;
+        eprintln!("Saved {}.json and .svg", path.display());
+        Ok(())
+    }
+}

@@ -1,0 +1,107 @@
+//! Clients want more than bricks or rate limits allow.
+
+use ddslib::{Error, Order, RateLimit, RequestId};
+
+use super::Stage;
+use super::stage::KEYS;
+use crate::ops::Op;
+use crate::world::{MS, SECOND};
+
+fn flood(it: &mut Stage<'_>, client: usize, keys: std::ops::Range<u64>) -> Vec<RequestId> {
+    keys.map(|key| it.begin_put(client, key, 0)).collect()
+}
+
+fn answered(it: &Stage<'_>, requests: &[RequestId]) -> usize {
+    requests.iter().filter(|&&id| it.has_reply(id)).count()
+}
+
+fn all_succeed(it: &mut Stage<'_>, requests: Vec<RequestId>) {
+    for id in requests {
+        it.finish(id).expect("it only had to wait");
+    }
+}
+
+pub fn a_replica_that_lags_slows_the_writers_and_piles_up_nothing(it: &mut Stage<'_>) {
+    it.retune(|tuning| tuning.prepare_budget = 8);
+    let members @ [slow, _] = it.group();
+    let (client, _) = it.informed_client();
+    it.hang_disk(slow, true);
+    let puts = flood(it, client, 0..KEYS);
+    it.run(300 * MS);
+    for machine in members {
+        assert!((1..=16).contains(&it.brick(machine).undecided()));
+    }
+    it.hang_disk(slow, false);
+    all_succeed(it, puts);
+}
+
+pub fn writes_that_queue_for_a_dead_replica_go_on_without_it(it: &mut Stage<'_>) {
+    it.retune(|tuning| tuning.prepare_budget = 2);
+    let [dead, _] = it.group();
+    let (client, _) = it.informed_client();
+    let puts = flood(it, client, 0..KEYS);
+    it.run(5 * MS);
+    it.isolate(dead);
+    all_succeed(it, puts);
+}
+
+pub fn a_greedy_writer_gets_no_more_than_another(it: &mut Stage<'_>) {
+    it.retune(|tuning| tuning.prepare_budget = 8);
+    it.group::<2>();
+    let [greedy, modest] = [(); 2].map(|()| it.informed_client().0);
+    let many = flood(it, greedy, 1000..4000);
+    it.run(200 * MS);
+    let (before, few) = (answered(it, &many), flood(it, modest, 0..400));
+    all_succeed(it, few);
+    let meanwhile = answered(it, &many) - before;
+    assert!((250..=650).contains(&meanwhile), "{meanwhile}");
+    all_succeed(it, many);
+}
+
+pub fn writes_that_would_miss_their_deadline_are_refused_at_once(it: &mut Stage<'_>) {
+    it.retune(|tuning| tuning.prepare_budget = 2);
+    it.group::<2>();
+    it.setup.client_deadline = SECOND;
+    let (client, _) = it.informed_client();
+    let early = flood(it, client, 1000..3000);
+    it.run(200 * MS);
+    let asked_at = it.now();
+    assert!(matches!(it.try_put(client, 1, 0), Err(Error::Overloaded)));
+    assert!(it.now() - asked_at < MS);
+    let replies = Vec::from_iter(early.into_iter().map(|id| it.finish(id)));
+    assert!(replies[..100].iter().all(Result::is_ok));
+    assert!((replies.iter()).all(|it| matches!(it, Ok(_) | Err(Error::Overloaded))));
+    it.try_put(client, 1, 0).expect("the queue has drained");
+}
+
+pub fn a_rate_limit_holds_for_all_clients_together(it: &mut Stage<'_>) {
+    let members = it.group::<2>();
+    let (table, clients) = (it.table(), [(); 2].map(|()| it.informed_client().0));
+    it.order(Order::limit_rate(&table, Some(RateLimit::new(100, 20))));
+    it.run(SECOND);
+    for client in clients {
+        it.try_get(client, 0).expect("it hears of the limit");
+    }
+    let get = |it: &mut Stage<'_>| {
+        let op = Op::Get(it.slot(0));
+        it.begin(clients[1], op)
+    };
+    let puts = flood(it, clients[0], 1..151);
+    let gets = Vec::from_iter((0..150).map(|_| get(it)));
+    it.run(30 * MS);
+    assert!((20..=23).contains(&(answered(it, &puts) + answered(it, &gets))));
+    it.run(SECOND);
+    let counts = [answered(it, &puts), answered(it, &gets)];
+    assert!((110..=130).contains(&(counts[0] + counts[1])), "{counts:?}");
+    assert!(counts.iter().all(|&count| count >= 40), "{counts:?}");
+    // One of the two hands out the permits.
+    it.kill(members[0]);
+    all_succeed(it, [puts, gets].concat());
+
+    let too_many = Vec::from_iter((0..500).map(|_| get(it)));
+    it.run(MS);
+    assert!(matches!(it.finish(too_many[499]), Err(Error::RateLimited)));
+    it.order(Order::limit_rate(&table, None));
+    it.run(50 * MS);
+    assert_eq!(answered(it, &too_many[..499]), 499);
+}
