@@ -161,6 +161,16 @@ impl Cluster {
         self.processes().map(process::processor_time).sum()
     }
 
+    /// What the bricks have logged, but for their starts.
+    pub fn news(&self) -> String {
+        let logs =
+            (0..self.bricks.len()).filter_map(|it| std::fs::read_to_string(self.log_of(it)).ok());
+        logs.collect::<String>()
+            .split_inclusive('\n')
+            .filter(|it| !it.contains("has started"))
+            .collect()
+    }
+
     /// The size of a brick's files.
     pub fn disk_bytes(&self, number: usize) -> Result<u64, Failure> {
         let size = |path: &Path| path.metadata().map_or(0, |metadata| metadata.len());

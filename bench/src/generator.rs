@@ -1,10 +1,12 @@
 //! Sends a [`Work`] at a pace, checks the answers, and counts the successes.
 
+use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 
 use ddslib::{Core, Error, RequestId};
 use hdrhistogram::Histogram;
 
+use crate::Failure;
 use crate::load::turn;
 use crate::work::{Requests, Work};
 
@@ -78,45 +80,68 @@ impl Tally {
     }
 }
 
-/// Starts requests for `span`, and waits for the last. After each turn `watch` gets the time and the
-/// tally so far.
-pub fn generate(
-    core: &mut Core,
-    work: &Work,
-    (pace, span): (Pace, Duration),
-    watch: &mut dyn FnMut(Duration, &Tally),
-) -> Result<Tally, Error> {
-    let seed = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
-    let (mut requests, mut tally) = (Requests::new(work, seed), Tally::default());
-    // For each request id: its key's number, and when it was due.
-    let mut in_flight = slab::Slab::<(u64, Duration)>::new();
-    let (began, mut now, mut sent) = (Instant::now(), Duration::ZERO, 0);
-    while now < span || !in_flight.is_empty() {
-        let due_at = |number: u64| match pace {
+struct Generator<'a> {
+    core: &'a mut Core,
+    requests: Requests<'a>,
+    pace: Pace,
+    span: Duration,
+    /// For each request id: its key's number, and when it was due.
+    in_flight: slab::Slab<(u64, Duration)>,
+    sent: u64,
+    tally: Tally,
+}
+
+impl<'a> Generator<'a> {
+    fn new(core: &'a mut Core, work: &'a Work, (pace, span): (Pace, Duration)) -> Self {
+        let requests = Requests::new(work, RandomState::new().hash_one(0));
+        let (in_flight, tally) = Default::default();
+        Self {
+            core,
+            requests,
+            pace,
+            span,
+            in_flight,
+            sent: 0,
+            tally,
+        }
+    }
+
+    fn is_done(&self) -> bool {
+        self.tally.elapsed >= self.span && self.in_flight.is_empty()
+    }
+
+    /// Submits what is due. Gives how long nothing more will be, unless answers come.
+    fn submit(&mut self, now: Duration) -> Duration {
+        let due_at = |number: u64| match self.pace {
             Pace::Closed(_) => now,
             Pace::Open(rate) => Duration::from_secs_f64(number as f64 / rate),
         };
-        let due = match pace {
-            _ if now >= span => 0,
-            Pace::Closed(depth) => (depth - in_flight.len()) as u64,
-            Pace::Open(rate) => ((now.as_secs_f64() * rate) as u64 + 1 - sent).min(MOST_PER_TURN),
+        let due = match self.pace {
+            _ if now >= self.span => 0,
+            Pace::Closed(depth) => (depth - self.in_flight.len()) as u64,
+            Pace::Open(rate) => {
+                ((now.as_secs_f64() * rate) as u64 + 1 - self.sent).min(MOST_PER_TURN)
+            }
         };
         for _ in 0..due {
-            let (number, request) = requests.next();
-            let id = in_flight.insert((number, due_at(sent)));
-            core.submit(RequestId(id as u64), request);
-            sent += 1;
+            let (number, request) = self.requests.next();
+            let id = self.in_flight.insert((number, due_at(self.sent)));
+            self.core.submit(RequestId(id as u64), request);
+            self.sent += 1;
         }
-        let patience = match pace {
-            Pace::Open(_) if now < span => due_at(sent).saturating_sub(now),
+        match self.pace {
+            Pace::Open(_) if now < self.span => due_at(self.sent).saturating_sub(now),
             _ => Duration::from_millis(100),
-        };
-        turn(core, patience)?;
-        now = began.elapsed();
-        while let Some(completion) = core.next_completion() {
-            let (number, since) = in_flight.remove(completion.id.0 as usize);
+        }
+    }
+
+    fn collect(&mut self, now: Duration) {
+        let tally = &mut self.tally;
+        tally.elapsed = now;
+        while let Some(completion) = self.core.next_completion() {
+            let (number, since) = self.in_flight.remove(completion.id.0 as usize);
             match completion.result {
-                Ok(response) if requests.accepts(number, &response) => {
+                Ok(response) if self.requests.accepts(number, &response) => {
                     _ = (tally.latencies).record(now.saturating_sub(since).as_micros() as u64);
                 }
                 Ok(_) => tally.fail(|| format!("key number {number} has a wrong value, or none")),
@@ -124,8 +149,57 @@ pub fn generate(
                 Err(error) => tally.fail(|| error.to_string()),
             }
         }
-        watch(now, &tally);
     }
-    tally.elapsed = now;
-    Ok(tally)
+}
+
+/// Starts requests for a span of time, and waits for the last. After each turn `watch` gets the tally so far.
+pub fn generate(
+    core: &mut Core,
+    work: &Work,
+    load: (Pace, Duration),
+    watch: &mut dyn FnMut(&Tally),
+) -> Result<Tally, Error> {
+    let (mut generator, began) = (Generator::new(core, work, load), Instant::now());
+    while !generator.is_done() {
+        let patience = generator.submit(generator.tally.elapsed);
+        turn(generator.core, patience)?;
+        generator.collect(began.elapsed());
+        watch(&generator.tally);
+    }
+    Ok(generator.tally)
+}
+
+/// Does the same for many clients, in turn on this thread. With a thread each, hundreds of them would
+/// leave bricks on the same machine next to none of its time.
+pub fn generate_many(
+    clients: Vec<(&mut Core, Pace)>,
+    work: &Work,
+    span: Duration,
+) -> Result<Vec<Tally>, Failure> {
+    let mut generators = Vec::from_iter(
+        clients
+            .into_iter()
+            .map(|(core, pace)| Generator::new(core, work, (pace, span))),
+    );
+    let (mut poll, mut events) = (
+        mio::Poll::new()?,
+        mio::Events::with_capacity(generators.len()),
+    );
+    for it in &mut generators {
+        poll.registry()
+            .register(it.core, mio::Token(0), mio::Interest::READABLE)?;
+    }
+    let began = Instant::now();
+    while !generators.iter().all(Generator::is_done) {
+        let mut patience = Duration::MAX;
+        for it in generators.iter_mut().filter(|it| !it.is_done()) {
+            it.core.turn(Duration::ZERO)?;
+            it.collect(began.elapsed());
+            patience = patience.min(it.submit(it.tally.elapsed));
+            it.core.turn(Duration::ZERO)?;
+            patience = patience.min(it.core.timeout());
+        }
+        poll.poll(&mut events, Some(patience))?;
+    }
+    Ok(generators.into_iter().map(|it| it.tally).collect())
 }

@@ -149,7 +149,8 @@ pub fn run(
         Op::Put => Work::puts(&table, records),
     };
     let (pace, mut told) = (Pace::Closed(options.depth), Duration::ZERO);
-    let tally = generate(&mut core, &work, (pace, duration), &mut |now, _| {
+    let tally = generate(&mut core, &work, (pace, duration), &mut |tally| {
+        let now = tally.elapsed;
         if now - told >= Duration::from_millis(100) {
             told = now;
             progress(Progress::Running(now));

@@ -1,10 +1,10 @@
-//! Service instances: clients with a thread and connections of their own.
+//! Service instances: clients with connections of their own, dealt out among a thread for each core.
 
 use std::thread;
 use std::time::Duration;
 
 use dds_bench::Failure;
-use dds_bench::generator::{Pace, Tally, generate};
+use dds_bench::generator::{Pace, Tally, generate, generate_many};
 use dds_bench::work::Work;
 use ddslib::{Config, Core};
 
@@ -29,15 +29,28 @@ impl Instances {
         pace: impl Fn(usize) -> Pace,
         span: Duration,
     ) -> Result<Vec<Tally>, Failure> {
+        let per_thread = self
+            .0
+            .len()
+            .div_ceil(thread::available_parallelism()?.get());
+        let mut clients = self.0.iter_mut().zip((0..).map(pace)).peekable();
         thread::scope(|scope| {
-            let threads = Vec::from_iter(self.0.iter_mut().enumerate().map(|(number, core)| {
-                let pace = pace(number);
-                scope.spawn(move || generate(core, work, (pace, span), &mut |_, _| ()))
-            }));
-            let tallies = threads.into_iter().map(|it| it.join());
-            tallies
-                .map(|it| Ok(it.map_err(|_| "an instance panicked")??))
-                .collect()
+            let mut threads = Vec::new();
+            while clients.peek().is_some() {
+                let mut some = Vec::from_iter(clients.by_ref().take(per_thread));
+                threads.push(scope.spawn(move || match &mut some[..] {
+                    [(core, pace)] => Ok(vec![generate(core, work, (*pace, span), &mut |_| ())?]),
+                    _ => generate_many(some, work, span),
+                }));
+            }
+            let tallies = threads
+                .into_iter()
+                .map(|it| it.join().unwrap_or(Err("an instance panicked".into())));
+            Ok(tallies
+                .collect::<Result<Vec<_>, _>>()?
+                .into_iter()
+                .flatten()
+                .collect())
         })
     }
 
@@ -53,6 +66,19 @@ impl Instances {
             Some(error) => Err(format!("{} errors, the first: {error}", all.errors).into()),
             None => Ok(all),
         }
+    }
+
+    /// Lets one after another meet all the bricks, which in a large cluster takes longer than a warm-up.
+    pub fn connect(&mut self, work: &Work) -> Result<(), Failure> {
+        for core in &mut self.0 {
+            generate(
+                core,
+                work,
+                (Pace::Closed(10 * PAPERS_DEPTH), Duration::from_millis(1)),
+                &mut |_| (),
+            )?;
+        }
+        Ok(())
     }
 
     pub fn warm_up(&mut self, work: &Work) -> Result<(), Failure> {

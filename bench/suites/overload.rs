@@ -13,7 +13,7 @@ use crate::plot::Plot;
 use crate::sheet::{Sheet, row};
 use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster, two_replicas};
 
-const DEPTHS: [usize; 6] = [100, 400, 1600, 6400, 25_600, 102_400];
+const DEPTHS: [usize; 6] = [100, 400, 1600, 4000, 16_000, 102_400];
 /// Past this many instances, each keeps more than the paper's number in flight.
 const MOST_INSTANCES: usize = 256;
 const DEADLINE: Duration = Duration::from_millis(250);
@@ -24,19 +24,23 @@ fn sweep(name: &'static str, cluster: &Cluster, work: &Work, scale: Scale) -> Re
         name,
         "In flight | From 2 instances | From up to 256 | Memory of the largest brick, MB",
     );
-    for &depth in scale.pick(&DEPTHS[..], &DEPTHS[..2]) {
-        let rate = |count| {
-            let mut instances = Instances::new(cluster.addresses(), count)?;
-            instances.warm_up(work)?;
-            instances.rate(work, depth, scale.span(3))
-        };
-        let (few, many) = (rate(2)?, rate((depth / PAPERS_DEPTH).min(MOST_INSTANCES))?);
-        sheet.push(row![
-            depth,
-            few,
-            many,
-            cluster.largest_memory_bytes()? as f64 / 1e6
-        ]);
+    let depths = scale.pick(&DEPTHS[..], &DEPTHS[..2]);
+    let mut rows = vec![(Vec::new(), Vec::new(), 0); depths.len()];
+    // Round by round, so that a drift in the machine's speed does not pass for an effect of the load.
+    for _ in 0..scale.pick(3, 1) {
+        for (&depth, (few, many, memory)) in depths.iter().zip(&mut rows) {
+            let rate = |count| {
+                let mut instances = Instances::new(cluster.addresses(), count)?;
+                instances.warm_up(work)?;
+                instances.rate(work, depth, scale.span(1))
+            };
+            few.push(rate(2)?);
+            many.push(rate((depth / PAPERS_DEPTH).min(MOST_INSTANCES))?);
+            *memory = cluster.largest_memory_bytes()?;
+        }
+    }
+    for (&depth, (few, many, memory)) in depths.iter().zip(rows) {
+        sheet.push(row![depth, few, many, memory as f64 / 1e6]);
     }
     sheet.save(
         scale,

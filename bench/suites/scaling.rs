@@ -29,14 +29,14 @@ pub fn epochs(status: &Status) -> Vec<u64> {
     partitions.map(|partition| partition.epoch).collect()
 }
 
-fn messages(cluster: &Cluster) -> Result<Vec<u64>, Failure> {
+/// The messages of all bricks so far, and the keys that each has served.
+fn counts(cluster: &Cluster) -> Result<(u64, Vec<u64>), Failure> {
     sleep(HEARTBEATS);
-    Ok(cluster
-        .settle()?
-        .bricks
-        .iter()
-        .map(|it| it.messages)
-        .collect())
+    let bricks = cluster.settle()?.bricks;
+    Ok((
+        bricks.iter().map(|it| it.messages).sum(),
+        bricks.iter().map(|it| it.keys_served).collect(),
+    ))
 }
 
 /// Requests per second; processor time and messages for each; and the bricks' mean over the busiest.
@@ -48,11 +48,11 @@ fn measure(
 ) -> Result<[f64; 4], Failure> {
     let time = || Ok::<_, Failure>(cluster.processor_time()? + process::own_processor_time());
     instances.warm_up(work)?;
-    let (messages_before, time_before) = (messages(cluster)?, time()?);
+    let (before, time_before) = (counts(cluster)?, time()?);
     let tally = instances.run(work, Pace::Closed(depth), span)?;
     let (time, requests) = (time()? - time_before, tally.successes() as f64);
-    let each = (messages(cluster)?.into_iter().zip(messages_before)).map(|it| (it.0 - it.1) as f64);
-    let each = Vec::from_iter(each);
+    let after = counts(cluster)?;
+    let each = Vec::from_iter(after.1.iter().zip(before.1).map(|it| (it.0 - it.1) as f64));
     let (all, most) = (
         each.iter().sum::<f64>(),
         each.iter().copied().fold(1.0, f64::max),
@@ -60,14 +60,14 @@ fn measure(
     Ok([
         tally.rate(),
         time.as_secs_f64() * 1e6 / requests,
-        all / requests,
+        (after.0 - before.0) as f64 / requests,
         all / each.len() as f64 / most,
     ])
 }
 
 pub fn run(scale: Scale) -> Result<(), Failure> {
     let (sizes, keys) = scale.pick(
-        (&[2, 4, 8, 16, 32, 64, 128][..], 500_000),
+        (&[2, 4, 8, 16, 32, 64, 128][..], 200_000),
         (&[2, 4][..], 2000),
     );
     let mut sheet = Sheet::new(
@@ -95,6 +95,7 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
         let before = epochs(&cluster.settle()?);
         let with = |count| {
             let mut instances = Instances::new(cluster.address(0), count)?;
+            instances.connect(&works[0])?;
             let figures = works
                 .iter()
                 .map(|work| measure(&cluster, &mut instances, work, load));
@@ -107,6 +108,7 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
             largest = vec![(bricks, load.0, figures), (1, load.0, with(1)?)];
         }
         if epochs(&cluster.settle()?) != before {
+            eprint!("{}", cluster.news());
             return Err(format!("with {bricks} bricks, a group changed under load").into());
         }
     }
@@ -116,7 +118,7 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
             Plot::Steps("Requests per second, all on the same cores", 1..4),
             Plot::Steps("Processor time per request, with the clients'", 4..7),
             Plot::Steps("Messages per request, with all heartbeats", 7..10),
-            Plot::Steps("Messages of the mean brick over the busiest", 10..13),
+            Plot::Steps("Keys served by the mean brick over the busiest", 10..13),
         ],
     )?;
     let mut sheet = Sheet::new(

@@ -21,9 +21,9 @@ const STEP: Duration = Duration::from_millis(200);
 fn follow(bricks: &str, work: &Work, span: Duration) -> Result<Vec<f64>, Failure> {
     let (mut rates, mut counted) = (vec![0.0; span.div_duration_f64(STEP) as usize], 0);
     let pace = (Pace::Closed(PAPERS_DEPTH), span);
-    let tally = generate(&mut Core::new(bricks)?, work, pace, &mut |now, tally| {
+    let tally = generate(&mut Core::new(bricks)?, work, pace, &mut |tally| {
         let more = tally.successes() - std::mem::replace(&mut counted, tally.successes());
-        if let Some(rate) = rates.get_mut(now.div_duration_f64(STEP) as usize) {
+        if let Some(rate) = rates.get_mut(tally.elapsed.div_duration_f64(STEP) as usize) {
             *rate += more as f64 / STEP.as_secs_f64();
         }
     })?;

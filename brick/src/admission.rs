@@ -125,7 +125,7 @@ impl Admission {
                     .take(wanted, limit, local.now)
             }
             None => {
-                local.locate(link, table, Position::MIN);
+                local.locate(link, table, Position::MIN, 1);
                 (wanted, Duration::ZERO)
             }
         };

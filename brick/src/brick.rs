@@ -435,6 +435,7 @@ impl Brick {
                 scrub: stages.scrub.tally(local),
                 keys_copied: stages.joins.keys_copied,
                 messages: local.net.links.messages(),
+                keys_served: local.gauges.keys_served,
             },
         };
         stages.pulse.send(beat, stages.in_doubt.awaited(), local);

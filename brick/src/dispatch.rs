@@ -143,7 +143,9 @@ impl Stages {
             (Message::Cut(id, request), Sender::Client) => {
                 self.checkpoints.on_request(link, id, request, local)
             }
-            (Message::Locate(table, from), Sender::Client) => local.locate(link, table, from),
+            (Message::Locate(table, from, groups), Sender::Client) => {
+                local.locate(link, table, from, groups as usize)
+            }
             (Message::Admin(tag, request), Sender::Client) => {
                 self.authority
                     .on_request(link, tag, *request, &self.pulse, local);

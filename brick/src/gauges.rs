@@ -24,7 +24,7 @@ pub struct Gauges {
     turns: VecDeque<(GroupId, Moment)>,
     /// The requests counted since then, by half.
     counts: IdMap<GroupId, [u32; 2]>,
-    skipped: u32,
+    pub keys_served: u64,
     next_report: Moment,
 }
 
@@ -44,13 +44,12 @@ impl Gauges {
     /// A key of `group` is read or written.
     #[inline]
     pub fn note(&mut self, group: GroupId, hash: KeyHash) {
-        self.skipped += 1;
-        if self.skipped == SAMPLING {
-            self.skipped = 0;
-            if let Some(counts) = self.counts.get_mut(&group) {
-                let count = &mut counts[(hash.0 >> group.partition.depth()) as usize & 1];
-                *count = count.saturating_add(SAMPLING);
-            }
+        self.keys_served += 1;
+        if self.keys_served.is_multiple_of(SAMPLING.into())
+            && let Some(counts) = self.counts.get_mut(&group)
+        {
+            let count = &mut counts[(hash.0 >> group.partition.depth()) as usize & 1];
+            *count = count.saturating_add(SAMPLING);
         }
     }
 

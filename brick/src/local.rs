@@ -67,12 +67,8 @@ impl Local {
         self.maps.offer(update);
     }
 
-    pub fn locate(&mut self, link: LinkId, table: TableId, from: Position) {
-        self.send_routes(link, table, from, GROUPS_PER_LOOKUP);
-    }
-
-    fn send_routes(&mut self, link: LinkId, id: TableId, from: Position, limit: usize) {
-        let map = self.maps.active();
+    pub fn locate(&mut self, link: LinkId, id: TableId, from: Position, groups: usize) {
+        let (map, limit) = (self.maps.active(), groups.clamp(1, GROUPS_PER_LOOKUP));
         let message = match map.open_table(id) {
             Some(table) => Message::Routes(Box::new(some_routes(map, table, from, limit))),
             None if map.is_destroyed(id) => Message::Destroyed(id),
@@ -86,7 +82,7 @@ impl Local {
     pub fn mend_maps(&mut self, link: LinkId, group: GroupId, position: Position, why: Decline) {
         match why {
             Decline::Stale | Decline::Destroyed | Decline::WriteLease | Decline::TooFewCopies => {
-                self.send_routes(link, group.table, position, 1);
+                self.locate(link, group.table, position, 1);
             }
             Decline::Behind => self.maps.note_behind(Some(group)),
             _ => {}

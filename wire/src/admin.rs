@@ -158,6 +158,8 @@ pub struct Usage {
     pub keys_copied: u64,
     /// Messages that it has sent and received since it started.
     pub messages: u64,
+    /// Keys that it has been asked to read, or has held a write of, since it started.
+    pub keys_served: u64,
 }
 
 /// What a brick's checks have found.

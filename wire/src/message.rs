@@ -37,9 +37,9 @@ pub enum Message<'a> {
     Page(#[serde(borrow)] Page<'a>),
     /// A get, ask or scan was not served.
     Declined(Tag, Decline),
-    /// Asks any brick for the groups from a position on. Answered by [`Self::Routes`] or
+    /// Asks any brick for up to so many groups from a position on. Answered by [`Self::Routes`] or
     /// [`Self::Destroyed`], or not at all by a brick that has not heard of the table.
-    Locate(TableId, Position),
+    Locate(TableId, Position, u32),
     /// Part of a brick's maps. Also sent ahead of every [`Decline::Stale`].
     Routes(Box<Routes>),
     /// The table is gone for good.

@@ -212,6 +212,7 @@ fn brick_json(brick: &BrickStatus) -> Value {
         "faults_found": brick.faults_found,
         "keys_copied": brick.keys_copied,
         "messages": brick.messages,
+        "keys_served": brick.keys_served,
     })
 }
 

@@ -227,7 +227,10 @@ impl Cluster {
         if !self.repairs.contains(&(table, first)) {
             self.repairs.push((table, first));
             if let Some((_, link)) = self.any_brick() {
-                self.links.send(link, &Message::Locate(table, position));
+                // Trouble may be overload, which long answers would add to.
+                let groups = self.routes.find(table, position).map_or(u32::MAX, |_| 1);
+                self.links
+                    .send(link, &Message::Locate(table, position, groups));
             }
         }
     }

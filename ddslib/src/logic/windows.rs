@@ -140,14 +140,14 @@ impl Windows {
         }
     }
 
-    /// Takes out the writes whose time is up, and all that wait for a brick that may have failed.
-    pub fn take_stranded(&mut self, links: &Links, now: Moment) -> Vec<usize> {
+    /// Takes out the writes whose time is up, and, with `true`, all that wait for a brick that may have failed.
+    pub fn take_stranded(&mut self, links: &Links, now: Moment) -> Vec<(usize, bool)> {
         let mut stranded = Vec::new();
         for window in self.0.iter_mut().filter(|it| !it.queue.is_empty()) {
             let is_stuck = !links.is_alive(window.link) || now - window.moved_at >= PERIOD;
             window.queue.retain(|&(slot, deadline)| {
                 let stays = !is_stuck && now < deadline;
-                stranded.extend((!stays).then_some(slot));
+                stranded.extend((!stays).then_some((slot, is_stuck)));
                 stays
             });
         }

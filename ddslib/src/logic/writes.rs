@@ -375,12 +375,15 @@ impl Writes {
 
     /// Gives the start of the oldest write.
     pub fn sweep(&mut self, cluster: &mut Cluster, outbox: &mut Outbox) -> Option<Moment> {
-        for slot in self
+        for (slot, is_stuck) in self
             .windows
             .take_stranded(&cluster.links, cluster.now.steady)
         {
             self.proposals[slot].state = State::Waiting(Moment(0));
-            self.proceed(slot, cluster, outbox);
+            match is_stuck {
+                true => self.proceed(slot, cluster, outbox),
+                false => self.finish(slot, Err(Error::Overloaded), cluster.now.steady, outbox),
+            }
         }
         let (now, mut waiting, mut unknown) = (cluster.now.steady, Vec::new(), Vec::new());
         let mut oldest = Moment::NEVER;

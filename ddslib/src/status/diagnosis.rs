@@ -62,6 +62,7 @@ impl View<'_> {
                 faults_found: usage.scrub.faults_found,
                 keys_copied: usage.keys_copied,
                 messages: usage.messages,
+                keys_served: usage.keys_served,
             }
         });
         let mut bricks: Vec<_> = bricks.collect();

@@ -61,6 +61,8 @@ pub struct BrickStatus {
     pub keys_copied: u64,
     /// Messages that it has sent and received since it started.
     pub messages: u64,
+    /// Keys that it has been asked to read, or has held a write of, since it started.
+    pub keys_served: u64,
 }
 
 /// How a brick is doing.
