@@ -113,7 +113,7 @@ impl Etcd {
                 connections.push(connection);
             }
             let began = Instant::now();
-            for (number, connection) in connections.iter().cycle().cloned().take(depth).enumerate()
+            for (number, connection) in connections.iter().cycle().take(depth).cloned().enumerate()
             {
                 callers.spawn(async move {
                     let (mut random, mut done) = (fastrand::Rng::with_seed(number as u64), 0);

@@ -15,6 +15,9 @@ const LEAST_ALLOWANCE: u32 = 2;
 /// A client gets permits for this far ahead at most, so that others soon have their turn.
 const LONGEST_LOAN: Duration = Duration::from_millis(10);
 
+/// Past this none is lent, or callers that give up could run up a debt that shuts everyone out.
+const DEEPEST_DEBT: Duration = Duration::from_secs(1);
+
 #[derive(Clone, Copy, Default)]
 struct Writer {
     link: LinkId,
@@ -38,6 +41,9 @@ impl Bucket {
         let flow = |span: Duration| (span.as_micros() as i64).saturating_mul(rate);
         let level = self.level.saturating_add(flow(now - self.filled_at));
         let level = level.min(burst * Self::PERMIT);
+        if level < -flow(DEEPEST_DEBT) {
+            return (0, DEEPEST_DEBT / 4);
+        }
         let count = ((level.max(flow(LONGEST_LOAN)) / Self::PERMIT).max(1)).min(wanted.into());
         (self.level, self.filled_at) = (level.saturating_sub(count * Self::PERMIT), now);
         let debt = self.level.min(0).unsigned_abs();
@@ -108,11 +114,13 @@ impl Admission {
         wanted: u32,
         local: &mut Local,
     ) {
-        let limit = local
-            .maps
-            .active()
-            .open_table(table)
-            .and_then(|it| it.info.rate_limit);
+        let map = local.maps.active().open_table(table);
+        let limit = map.and_then(|it| it.info.rate_limit);
+        let keeper = map.and_then(|it| it.groups.locate(Position::MIN).1.bricks().next());
+        if limit.is_none() || keeper != Some(local.net.me) {
+            // The client may be behind.
+            local.locate(link, table, Position::MIN, 1);
+        }
         let (count, wait) = match limit {
             Some(limit) => {
                 let full = Bucket {
@@ -124,10 +132,7 @@ impl Admission {
                     .or_insert(full)
                     .take(wanted, limit, local.now)
             }
-            None => {
-                local.locate(link, table, Position::MIN, 1);
-                (wanted, Duration::ZERO)
-            }
+            None => (wanted, Duration::ZERO),
         };
         let micros = u32::try_from(wait.as_micros()).unwrap_or(u32::MAX);
         local
@@ -161,4 +166,6 @@ fn a_bucket_gives_its_burst_at_once_and_then_its_rate() {
         [(10, 10), (3, 13), (10, 10)]
     );
     assert_eq!(take(99, 3_600_000), (50, 0));
+    let lent: u32 = (0..9999).map(|_| take(1, 3_600_000).0).sum();
+    assert_eq!(lent, 1001);
 }

@@ -14,6 +14,7 @@ mod growth;
 mod harness;
 mod im;
 mod import_export;
+mod overload;
 mod scans;
 mod storage;
 mod transactions;

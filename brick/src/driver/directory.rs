@@ -30,7 +30,7 @@ pub struct Directory {
     /// Holds the lock that keeps a second brick out.
     handle: File,
     open: Mutex<LruCache<(FileId, Access), Arc<File>>>,
-    pub uses_page_cache: bool,
+    uses_page_cache: bool,
 }
 
 /// Creates `path` and its missing parents, so that they survive a power cut.
@@ -119,6 +119,15 @@ impl Directory {
     fn close(&self, id: FileId) {
         self.cache().pop(&(id, Access::Cached));
         self.cache().pop(&(id, Access::Direct));
+    }
+
+    /// Only after replay, which must see the pages that a failed sync has left unwritten.
+    pub fn leave_page_cache(&mut self) -> Result<(), DiskError> {
+        self.uses_page_cache = false;
+        for (id, _) in Files::list(&mut &*self)? {
+            self.file(id, false).iter().for_each(|it| direct::evict(it));
+        }
+        Ok(())
     }
 
     fn sync(&self, id: FileId) -> io::Result<()> {

@@ -79,7 +79,7 @@ impl Stopper {
 /// A brick that has its port and its directory, and is ready to run.
 pub struct Server {
     config: Config,
-    directory: Arc<Directory>,
+    directory: Directory,
     transport: Transport,
     stopper: Stopper,
 }
@@ -94,9 +94,7 @@ impl Server {
         let for_clients =
             descriptors.saturating_sub(RESERVED_DESCRIPTORS + open_files + for_bricks);
         config.max_clients = config.max_clients.min(for_clients.max(1));
-        let mut directory = Directory::open(directory, open_files)?;
-        directory.uses_page_cache = config.uses_page_cache;
-        let directory = Arc::new(directory);
+        let directory = Directory::open(directory, open_files)?;
         let listener = listen(address)?;
         if config.address.is_empty() {
             let bound = listener.local_addr().map_err(system)?;
@@ -135,7 +133,7 @@ impl Server {
     pub fn run(self, on_ready: impl FnOnce()) -> Result<(), Fatal> {
         let Self {
             config,
-            directory,
+            mut directory,
             mut transport,
             stopper,
         } = self;
@@ -143,8 +141,11 @@ impl Server {
             directory.host().map_err(system)?,
             world::seed().map_err(system)?,
         );
-        let mut brick = Brick::open(&config, &mut &*directory, host, seed)?;
-        let pool = Pool::start(&directory, &transport.waker()).map_err(system)?;
+        let mut brick = Brick::open(&config, &mut &directory, host, seed)?;
+        if !config.uses_page_cache {
+            directory.leave_page_cache()?;
+        }
+        let pool = Pool::start(&Arc::new(directory), &transport.waker()).map_err(system)?;
         let mut on_ready = Some(on_ready);
         loop {
             let timeout = brick.wake_at() - world::now().steady;

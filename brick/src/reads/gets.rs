@@ -52,6 +52,10 @@ pub(super) fn serve(
         return Err(Decline::Invalid);
     }
     local.gauges.note(group.id, hash);
+    if basis == Basis::Copy && replica.epoch > group.epoch {
+        // Else a client that reads only copies would never hear of a rate limit.
+        local.locate(link, table, hash.position(), 1);
+    }
     let mut must_wait = !has_waited && basis != Basis::Copy && !broken(Rule::R1);
     match options.claim.filter(|_| basis != Basis::Copy) {
         None => {}

@@ -187,7 +187,7 @@ impl Logic {
     fn start_if_permitted(&mut self, held: Held, paid: Option<TableId>) {
         if let Some(free) = self
             .throttle
-            .hold(held, paid, &self.cluster, &mut self.outbox)
+            .hold(held, paid, &mut self.cluster, &mut self.outbox)
         {
             self.start_now(free.ticket, free.job, free.deadline);
         }

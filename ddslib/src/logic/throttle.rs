@@ -6,14 +6,17 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use dds_maps::{BrickId, IdMap, Moment, Position, TableId};
+use dds_maps::{BrickId, IdMap, Moment, Position, RateLimit, TableId};
 use dds_wire::LinkId;
 use dds_wire::message::Message;
 
-use super::cluster::{Cluster, Obstacle, SLOW};
+use super::cluster::{Cluster, Obstacle};
 use super::outbox::{Outbox, Ticket};
 use crate::Error;
 use crate::job::Job;
+
+/// A brick that leaves a ping unanswered this long is no longer asked for permits.
+const KEEPER_PATIENCE: Duration = Duration::from_millis(500);
 
 pub struct Held {
     pub ticket: Ticket,
@@ -21,12 +24,17 @@ pub struct Held {
     pub deadline: Moment,
 }
 
+struct Waiter {
+    held: Held,
+    keys: u64,
+    until: Moment,
+}
+
 /// What waits for one table's permits.
 #[derive(Default)]
 struct Line {
-    /// Each with the permits that it needs,
-    queue: VecDeque<(Held, u64)>,
-    /// which make this many.
+    queue: VecDeque<Waiter>,
+    /// The keys of all of them.
     needed: u64,
     permits: u64,
     /// When the permits become valid.
@@ -37,9 +45,13 @@ struct Line {
 #[derive(Default)]
 pub struct Throttle(IdMap<TableId, Line>);
 
-/// The first table with a limit past `after` that `job` uses, its rate, and the job's keys in it.
-fn next_toll(job: &Job, after: Option<TableId>, cluster: &Cluster) -> Option<(TableId, u32, u64)> {
-    let mut toll: Option<(TableId, u32, u64)> = None;
+/// The first table with a limit past `after` that `job` uses, that limit, and the job's keys in it.
+fn next_toll(
+    job: &Job,
+    after: Option<TableId>,
+    cluster: &Cluster,
+) -> Option<(TableId, RateLimit, u64)> {
+    let mut toll: Option<(TableId, RateLimit, u64)> = None;
     job.all_tables(|table| {
         let limit = cluster
             .routes
@@ -48,7 +60,7 @@ fn next_toll(job: &Job, after: Option<TableId>, cluster: &Cluster) -> Option<(Ta
         match (&mut toll, limit) {
             (Some((first, _, keys)), _) if *first == table.id => *keys += 1,
             (Some((first, ..)), _) if *first < table.id => {}
-            (_, Some(limit)) => toll = Some((table.id, limit.per_second, 1)),
+            (_, Some(limit)) => toll = Some((table.id, limit, 1)),
             (_, None) => {}
         }
         true
@@ -62,7 +74,7 @@ fn keeper(table: TableId, cluster: &mut Cluster) -> Option<(BrickId, LinkId)> {
     let route = cluster.routes.find(table, Position::MIN);
     for brick in route.into_iter().flat_map(|it| it.group.bricks()) {
         let link = cluster.peers.link(brick, &mut cluster.links, now);
-        if cluster.peers.silence(brick, now) < SLOW {
+        if cluster.peers.silence(brick, now) < KEEPER_PATIENCE {
             return Some((brick, link?));
         }
     }
@@ -76,24 +88,32 @@ impl Throttle {
         &mut self,
         held: Held,
         after: Option<TableId>,
-        cluster: &Cluster,
+        cluster: &mut Cluster,
         outbox: &mut Outbox,
     ) -> Option<Held> {
-        let Some((table, rate, keys)) = next_toll(&held.job, after, cluster) else {
+        let Some((table, limit, keys)) = next_toll(&held.job, after, cluster) else {
             return Some(held);
         };
-        let line = self.0.entry(table).or_default();
-        let burst = cluster
-            .routes
-            .rate_limit(table)
-            .map_or(0, |it| it.burst.into());
-        let least_wait =
-            Duration::from_secs((line.needed + keys).saturating_sub(burst)) / rate.max(1);
-        if least_wait > held.deadline - cluster.now.steady {
+        let (line, now) = (self.0.entry(table).or_default(), cluster.now.steady);
+        // By deadlines, so that an update which has read does not queue again behind all that came since.
+        let place = line
+            .queue
+            .partition_point(|it| it.held.deadline <= held.deadline);
+        let ahead = match place == line.queue.len() {
+            true => line.needed,
+            false => line.queue.range(..place).map(|it| it.keys).sum(),
+        };
+        let least_wait = Duration::from_secs((ahead + keys).saturating_sub(limit.burst.into()))
+            / limit.per_second.max(1);
+        // Sent any later, it might well end with its outcome unknown.
+        let until = now + (held.deadline - now) / 4 * 3;
+        if now + least_wait > until {
             outbox.finish(held.ticket, Err(Error::RateLimited));
+            // A client that sends nothing would never hear that the limit has been raised.
+            cluster.repair(table, Position::MIN);
         } else {
             line.needed += keys;
-            line.queue.push_back((held, keys));
+            line.queue.insert(place, Waiter { held, keys, until });
         }
         None
     }
@@ -105,10 +125,9 @@ impl Throttle {
         (count, wait): (u32, Duration),
         now: Moment,
     ) {
-        if let Some(line) = self.0.get_mut(&table)
-            && line.asked.take_if(|it| it.1 == link).is_some()
-        {
-            (line.permits, line.valid_at) = (line.permits + u64::from(count), now + wait);
+        if let Some(line) = self.0.get_mut(&table) {
+            line.asked.take_if(|it| it.1 == link);
+            (line.permits, line.valid_at) = (line.permits.saturating_add(count.into()), now + wait);
         }
     }
 
@@ -117,11 +136,13 @@ impl Throttle {
         let (now, mut released) = (cluster.now.steady, Vec::new());
         self.0.retain(|&table, line| {
             if cluster.routes.rate_limit(table).is_none() {
-                released.extend(line.queue.drain(..).map(|it| (it.0, table)));
+                released.extend(line.queue.drain(..).map(|it| (it.held, table)));
             } else if now < line.valid_at {
                 return true;
             }
-            while let Some((held, keys)) = line.queue.pop_front_if(|it| it.1 <= line.permits) {
+            while let Some(Waiter { held, keys, .. }) =
+                line.queue.pop_front_if(|it| it.keys <= line.permits)
+            {
                 (line.permits, line.needed) = (line.permits - keys, line.needed - keys);
                 released.push((held, table));
             }
@@ -150,27 +171,26 @@ impl Throttle {
         for line in self.0.values_mut() {
             if let Some((brick, link)) = line.asked {
                 cluster.peers.expect(brick, &mut cluster.links, now);
-                if !cluster.links.is_alive(link) || cluster.peers.silence(brick, now) >= SLOW {
+                if !cluster.links.is_alive(link)
+                    || cluster.peers.silence(brick, now) >= KEEPER_PATIENCE
+                {
                     line.asked = None;
                 }
             }
-            if line.queue.iter().all(|it| now < it.0.deadline) {
+            if line.queue.iter().all(|it| now < it.until) {
                 continue;
             }
-            let is_cut_off = line.asked.is_none() && now >= line.valid_at;
-            for (held, keys) in std::mem::take(&mut line.queue) {
-                if now < held.deadline {
-                    line.queue.push_back((held, keys));
-                    continue;
+            let error = match line.asked.is_none() && now >= line.valid_at {
+                true => Error::Unavailable(cluster.explain(Obstacle::NoRoute)),
+                false => Error::RateLimited,
+            };
+            for waiter in std::mem::take(&mut line.queue) {
+                if now < waiter.until {
+                    line.queue.push_back(waiter);
+                } else {
+                    line.needed -= waiter.keys;
+                    outbox.finish(waiter.held.ticket, Err(error.clone()));
                 }
-                line.needed -= keys;
-                outbox.finish(
-                    held.ticket,
-                    Err(match is_cut_off {
-                        true => Error::Unavailable(cluster.explain(Obstacle::NoRoute)),
-                        false => Error::RateLimited,
-                    }),
-                );
             }
         }
     }

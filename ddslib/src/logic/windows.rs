@@ -29,30 +29,6 @@ struct Window {
     pace: Option<Duration>,
 }
 
-impl Window {
-    fn depart(&mut self, now: Moment) -> Option<usize> {
-        let (slot, _) = self.queue.pop_front()?;
-        let (since, count) = (self.departures.0, self.departures.1 + 1);
-        (self.moved_at, self.departures) = (now, (since, count));
-        if now - since >= PERIOD {
-            // One slow period is no reason to turn callers away.
-            let slowest = self.pace.map_or(Duration::MAX, |it| it * 4 / 3);
-            (self.pace, self.departures) = (Some(slowest.min((now - since) / count)), (now, 0));
-        }
-        Some(slot)
-    }
-}
-
-/// How a write stands to the queues.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Standing {
-    New,
-    /// It has been tried, or ends an operation that has read. It goes to the front.
-    Senior,
-    /// It has waited in one queue. It waits in another only for a brick that is far behind.
-    Released,
-}
-
 pub enum Admission {
     Now,
     Queued,
@@ -92,51 +68,68 @@ impl Windows {
         window.unanswered = window.unanswered.saturating_sub(1);
     }
 
-    /// Whether the write in `slot` may send its prepares on `links`.
+    /// Whether the write in `slot` may send its prepares on `links`. Queues are in the order of deadlines,
+    /// so a retry, or the end of an update, goes before the writes that came after its beginning.
     #[inline]
     pub fn admit(
         &mut self,
         (slot, deadline): (usize, Moment),
         links: impl Iterator<Item = LinkId>,
-        standing: Standing,
         now: Moment,
     ) -> Admission {
         let full = links.filter_map(|link| {
             let window = self.of(link);
-            let is_full = match standing {
-                Standing::New => window.unanswered >= window.allowance || !window.queue.is_empty(),
-                Standing::Senior => window.unanswered >= window.allowance,
-                Standing::Released => window.unanswered / 2 >= window.allowance,
-            };
-            is_full.then_some((window.queue.len(), link))
+            (window.unanswered >= window.allowance || !window.queue.is_empty())
+                .then_some((window.queue.len(), link))
         });
-        let Some((ahead, link)) = full.max() else {
+        let Some((length, link)) = full.max() else {
             return Admission::Now;
         };
         let window = self.of(link);
-        if ahead == 0 {
+        if length == 0 {
             (window.moved_at, window.departures, window.pace) = (now, (now, 0), None);
         }
-        let wait = window.pace.unwrap_or_default().saturating_mul(ahead as u32);
-        match standing {
-            Standing::New if wait > (deadline - now) / 2 => return Admission::TooLate,
-            Standing::New | Standing::Released => window.queue.push_back((slot, deadline)),
-            Standing::Senior => window.queue.push_front((slot, deadline)),
+        let ahead = match window.queue.back() {
+            Some(last) if last.1 > deadline => window.queue.partition_point(|it| it.1 <= deadline),
+            _ => length,
+        };
+        if window.pace.unwrap_or_default().saturating_mul(ahead as u32) > (deadline - now) / 2 {
+            return Admission::TooLate;
         }
+        window.queue.insert(ahead, (slot, deadline));
         Admission::Queued
     }
 
-    /// The next write that there is room for, in the window numbered `from` or a later one.
+    /// The same for a write that is [next](Self::next). Its other bricks hold it up only if they are far
+    /// behind, or it might never find room at all of them at once.
     #[inline]
-    pub fn next_released(&mut self, from: &mut usize, now: Moment) -> Option<usize> {
-        loop {
-            let window = self.0.get_mut(*from)?;
-            if window.unanswered < window.allowance
-                && let Some(slot) = window.depart(now)
-            {
-                return Some(slot);
-            }
-            *from += 1;
+    pub fn admit_next(&mut self, mut links: impl Iterator<Item = LinkId>) -> Admission {
+        let is_far_behind = |window: &Window| window.unanswered / 2 >= window.allowance;
+        match links.any(|link| is_far_behind(self.of(link))) {
+            true => Admission::Queued,
+            false => Admission::Now,
+        }
+    }
+
+    /// The first window from the one numbered `from` on that has room and a queue, and the first write in that.
+    #[inline]
+    pub fn next(&self, from: usize) -> Option<(usize, usize)> {
+        let mut open =
+            (self.0.iter().enumerate().skip(from)).filter(|it| it.1.unanswered < it.1.allowance);
+        open.find_map(|(number, window)| Some((number, window.queue.front()?.0)))
+    }
+
+    /// The first write has left the queue of this window.
+    #[inline]
+    pub fn depart(&mut self, number: usize, now: Moment) {
+        let window = &mut self.0[number];
+        window.queue.pop_front();
+        let (since, count) = (window.departures.0, window.departures.1 + 1);
+        (window.moved_at, window.departures) = (now, (since, count));
+        if now - since >= PERIOD {
+            // One slow period is no reason to turn callers away.
+            let slowest = window.pace.map_or(Duration::MAX, |it| it * 4 / 3);
+            (window.pace, window.departures) = (Some(slowest.min((now - since) / count)), (now, 0));
         }
     }
 

@@ -16,7 +16,7 @@ use super::outbox::{Outbox, Ticket};
 use super::reason::Reason;
 use super::streams::{PROBE_SLOT, Streams};
 use super::timing::Times;
-use super::windows::{Admission, Standing, Windows};
+use super::windows::{Admission, Windows};
 use crate::job::Commit;
 use crate::write::Effect;
 use crate::{Error, Response, Write, Written};
@@ -119,23 +119,13 @@ impl Writes {
     fn proceed(&mut self, slot: usize, cluster: &mut Cluster, outbox: &mut Outbox) {
         let is_due =
             |it: &&Proposal| matches!(it.state, State::Waiting(at) if at <= cluster.now.steady);
-        if let Some(proposal) = self.proposals.get(slot).filter(is_due) {
-            let standing = match proposal.failures > 0 || proposal.commit.age.is_some() {
-                true => Standing::Senior,
-                false => Standing::New,
-            };
-            self.begin_attempt(slot, standing, cluster, outbox);
+        if self.proposals.get(slot).filter(is_due).is_some() {
+            self.begin_attempt(slot, cluster, outbox);
         }
     }
 
     #[inline]
-    fn begin_attempt(
-        &mut self,
-        slot: usize,
-        standing: Standing,
-        cluster: &mut Cluster,
-        outbox: &mut Outbox,
-    ) {
+    fn begin_attempt(&mut self, slot: usize, cluster: &mut Cluster, outbox: &mut Outbox) {
         let (proposal, now) = (&mut self.proposals[slot], cluster.now.steady);
         if now >= proposal.deadline {
             let error = Error::Unavailable(cluster.explain(proposal.obstacle));
@@ -146,7 +136,11 @@ impl Writes {
         match share_out(writes, cluster) {
             Ok(shares) => {
                 let links = || shares.iter().flat_map(Share::links);
-                match (self.windows).admit((slot, proposal.deadline), links(), standing, now) {
+                let admission = match proposal.state {
+                    State::Queued => self.windows.admit_next(links()),
+                    _ => self.windows.admit((slot, proposal.deadline), links(), now),
+                };
+                match admission {
                     Admission::Now => links().for_each(|it| self.windows.on_prepare(it)),
                     Admission::Queued => {
                         (proposal.state, proposal.obstacle) =
@@ -172,7 +166,7 @@ impl Writes {
                 proposal.state = State::Attempting(attempt);
             }
             Err(obstacle) => {
-                proposal.obstacle = obstacle;
+                (proposal.state, proposal.obstacle) = (State::Waiting(now), obstacle);
                 let is_destroyed =
                     (writes.iter()).any(|it| cluster.routes.is_destroyed(it.table.id));
                 let destroyed = is_destroyed.then_some(Error::TableDestroyed);
@@ -361,14 +355,18 @@ impl Writes {
 
     /// Sends the writes that the votes have made room for.
     pub fn release(&mut self, cluster: &mut Cluster, outbox: &mut Outbox) {
-        let (now, mut window) = (cluster.now.steady, 0);
-        while let Some(slot) = self.windows.next_released(&mut window, now) {
-            let proposal = &mut self.proposals[slot];
-            proposal.state = State::Waiting(now);
+        let (now, mut from) = (cluster.now.steady, 0);
+        while let Some((window, slot)) = self.windows.next(from) {
+            let proposal = &self.proposals[slot];
             // Sent so late, it might well end with its outcome unknown.
             match now - proposal.started > 3 * (proposal.deadline - now) {
                 true => self.finish(slot, Err(Error::Overloaded), now, outbox),
-                false => self.begin_attempt(slot, Standing::Released, cluster, outbox),
+                false => self.begin_attempt(slot, cluster, outbox),
+            }
+            from = window;
+            match self.proposals.get(slot).map(|it| &it.state) {
+                Some(State::Queued) => from += 1,
+                _ => self.windows.depart(window, now),
             }
         }
     }

@@ -41,6 +41,8 @@ impl Stage<'_> {
         // The checkpoint, a reminder, the first page, and the request for the second.
         self.wait_for("a page", |it| it.backups.runs[run].requests() > 3);
         self.pause(Client(client));
+        // A brick that restarts before it has heard of the release takes the same cut again.
+        self.run(100 * MS);
         assert!(self.is_running(run));
         meanwhile(self);
         self.resume(Client(client));

@@ -142,6 +142,8 @@ pub fn an_absent_key_is_unchanged_whatever_the_members_floors(it: &mut Stage<'_>
 }
 
 pub fn a_condition_does_not_fail_on_a_stale_members_word(it: &mut Stage<'_>) {
+    // The put comes from a client that has been idle for many short eras.
+    it.use_long_eras();
     let [a, _] = it.group();
     let client = it.stranded_client(a);
     it.isolate(a);

@@ -179,6 +179,7 @@ scenarios! {
     lifetimes::a_wrong_client_neither_shortens_nor_lengthens_a_life(5),
     overload::a_replica_that_lags_slows_the_writers_and_piles_up_nothing(4),
     overload::writes_that_queue_for_a_dead_replica_go_on_without_it(4),
+    overload::a_distant_client_gets_its_permits(2),
     overload::a_greedy_writer_gets_no_more_than_another(2),
     overload::writes_that_would_miss_their_deadline_are_refused_at_once(2),
     overload::a_rate_limit_holds_for_all_clients_together(4),

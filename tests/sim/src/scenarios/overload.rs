@@ -51,7 +51,7 @@ pub fn a_greedy_writer_gets_no_more_than_another(it: &mut Stage<'_>) {
     let [greedy, modest] = [(); 2].map(|()| it.informed_client().0);
     let many = flood(it, greedy, 1000..4000);
     it.run(200 * MS);
-    let (before, few) = (answered(it, &many), flood(it, modest, 0..400));
+    let (before, few) = (answered(it, &many), flood(it, modest, 100..500));
     all_succeed(it, few);
     let meanwhile = answered(it, &many) - before;
     assert!((250..=650).contains(&meanwhile), "{meanwhile}");
@@ -86,7 +86,7 @@ pub fn a_rate_limit_holds_for_all_clients_together(it: &mut Stage<'_>) {
         let op = Op::Get(it.slot(0));
         it.begin(clients[1], op)
     };
-    let puts = flood(it, clients[0], 1..151);
+    let puts = flood(it, clients[0], 100..250);
     let gets = Vec::from_iter((0..150).map(|_| get(it)));
     it.run(30 * MS);
     assert!((20..=23).contains(&(answered(it, &puts) + answered(it, &gets))));
@@ -104,4 +104,15 @@ pub fn a_rate_limit_holds_for_all_clients_together(it: &mut Stage<'_>) {
     it.order(Order::limit_rate(&table, None));
     it.run(50 * MS);
     assert_eq!(answered(it, &too_many[..499]), 499);
+}
+
+pub fn a_distant_client_gets_its_permits(it: &mut Stage<'_>) {
+    it.use_long_eras();
+    it.group::<2>();
+    let table = it.table();
+    it.order(Order::limit_rate(&table, Some(RateLimit::new(100, 1))));
+    let client = it.informed_client().0;
+    it.net.latency = 60 * MS;
+    let puts = flood(it, client, 0..5);
+    all_succeed(it, puts);
 }

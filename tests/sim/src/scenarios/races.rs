@@ -112,6 +112,8 @@ pub fn a_member_is_removed_only_once_its_lease_is_over(it: &mut Stage<'_>) {
 }
 
 pub fn a_cut_off_brick_neither_reads_stale_nor_acknowledges(it: &mut Stage<'_>) {
+    // The put comes from a client that has been idle for many short eras.
+    it.use_long_eras();
     let [a, _] = it.group();
     let client = it.stranded_client(a);
     it.isolate(a);

@@ -234,6 +234,8 @@ fn costs_with(it: &mut Stage<'_>, partitions: u32) -> [usize; 2] {
 }
 
 pub fn heartbeats_and_repairs_do_not_grow_with_the_partitions(it: &mut Stage<'_>) {
+    // Each partition that is written has a book of outcomes.
+    it.retune(|tuning| tuning.max_outcomes = 100_000);
     it.use_long_eras();
     let (few, many) = (costs_with(it, 16), costs_with(it, 2048));
     tracing::info!(?few, ?many, "bytes when idle and for a repair");
