@@ -14,7 +14,7 @@ fn tables_are_created_listed_and_destroyed() {
     assert_eq!(cluster.run(create).succeeds().text(), "");
     cluster.run("create t").exits(2, "exists already");
     cluster.run("create u --replicas 0").exits(2, "replicas");
-    let table = json!({"name": "t", "replicas": 2, "min_copies": 2, "durability": "buffered"});
+    let table = json!({"name": "t", "replicas": 2, "min_copies": 2, "durability": "buffered", "rate_limit": null, "burst": null});
     assert_eq!(cluster.run("tables --json").json(), json!([table]));
     assert!(cluster.run("tables").text().contains("buffered"));
 

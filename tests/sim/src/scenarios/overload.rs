@@ -11,6 +11,11 @@ fn flood(it: &mut Stage<'_>, client: usize, keys: std::ops::Range<u64>) -> Vec<R
     keys.map(|key| it.begin_put(client, key, 0)).collect()
 }
 
+/// The checks after a story know only its usual keys.
+fn tidy(it: &mut Stage<'_>, keys: std::ops::Range<u64>) {
+    keys.for_each(|key| it.remove(key));
+}
+
 fn answered(it: &Stage<'_>, requests: &[RequestId]) -> usize {
     requests.iter().filter(|&&id| it.has_reply(id)).count()
 }
@@ -49,13 +54,14 @@ pub fn a_greedy_writer_gets_no_more_than_another(it: &mut Stage<'_>) {
     it.retune(|tuning| tuning.prepare_budget = 8);
     it.group::<2>();
     let [greedy, modest] = [(); 2].map(|()| it.informed_client().0);
-    let many = flood(it, greedy, 1000..4000);
+    let many = flood(it, greedy, 500..2500);
     it.run(200 * MS);
     let (before, few) = (answered(it, &many), flood(it, modest, 100..500));
     all_succeed(it, few);
     let meanwhile = answered(it, &many) - before;
     assert!((250..=650).contains(&meanwhile), "{meanwhile}");
     all_succeed(it, many);
+    tidy(it, 100..2500);
 }
 
 pub fn writes_that_would_miss_their_deadline_are_refused_at_once(it: &mut Stage<'_>) {
@@ -72,10 +78,12 @@ pub fn writes_that_would_miss_their_deadline_are_refused_at_once(it: &mut Stage<
     assert!(replies[..100].iter().all(Result::is_ok));
     assert!((replies.iter()).all(|it| matches!(it, Ok(_) | Err(Error::Overloaded))));
     it.try_put(client, 1, 0).expect("the queue has drained");
+    tidy(it, 1000..3000);
 }
 
 pub fn a_rate_limit_holds_for_all_clients_together(it: &mut Stage<'_>) {
     let members = it.group::<2>();
+    it.setup.client_deadline = 8 * SECOND;
     let (table, clients) = (it.table(), [(); 2].map(|()| it.informed_client().0));
     it.order(Order::limit_rate(&table, Some(RateLimit::new(100, 20))));
     it.run(SECOND);
@@ -98,12 +106,13 @@ pub fn a_rate_limit_holds_for_all_clients_together(it: &mut Stage<'_>) {
     it.kill(members[0]);
     all_succeed(it, [puts, gets].concat());
 
-    let too_many = Vec::from_iter((0..500).map(|_| get(it)));
+    let too_many = Vec::from_iter((0..700).map(|_| get(it)));
     it.run(MS);
-    assert!(matches!(it.finish(too_many[499]), Err(Error::RateLimited)));
+    assert!(matches!(it.finish(too_many[699]), Err(Error::RateLimited)));
     it.order(Order::limit_rate(&table, None));
     it.run(50 * MS);
-    assert_eq!(answered(it, &too_many[..499]), 499);
+    assert_eq!(answered(it, &too_many[..699]), 699);
+    tidy(it, 100..250);
 }
 
 pub fn a_distant_client_gets_its_permits(it: &mut Stage<'_>) {
