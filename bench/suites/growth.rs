@@ -94,7 +94,7 @@ fn drain(client: &Client, cluster: &Cluster, address: &str) -> Result<(), Failur
 
 /// Each change is held against the mean of the calm seconds before and after it.
 pub fn moves(scale: Scale) -> Result<(), Failure> {
-    let (keys, runs, calm) = scale.pick((2_000_000, 5, 6 * WARM_UP), (5000, 1, WARM_UP / 5));
+    let (keys, runs, calm) = scale.pick((1_000_000, 5, 4 * WARM_UP), (5000, 1, WARM_UP / 5));
     let mut cluster = start_cluster(4, &[])?;
     let table = loaded_table(&cluster, ("t", TableOptions::new()), (keys, VALUE_SIZE))?;
     let client = Client::connect(cluster.addresses())?;

@@ -103,6 +103,11 @@ impl<'a> Inspection<'a> {
         tables.map(|(_, table)| table.cuts.iter().count()).sum()
     }
 
+    /// The numbers of the sessions in which it is copying partitions.
+    pub fn copy_sessions(&self) -> Vec<u64> {
+        self.0.stages.joins.sessions().collect()
+    }
+
     /// The size of its memory of outcomes.
     pub fn remembered(&self) -> usize {
         self.0.stages.commit.ledger.len()

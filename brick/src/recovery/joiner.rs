@@ -30,9 +30,9 @@ const STUCK_AFTER: Duration = Duration::from_secs(5);
 /// The pause before a round when the last found nothing to do.
 const IDLE_ROUND: Duration = Duration::from_millis(2);
 /// A move is in no hurry, so after each round of its first pass it rests this many times as long.
-const REST_PER_ROUND: u32 = 3;
-/// Well below the silence after which a source stops slowing its writers.
-const LONGEST_REST: Duration = Duration::from_millis(50);
+const REST_PER_ROUND: u32 = 6;
+/// Below the silence after which a source stops slowing its writers.
+const LONGEST_REST: Duration = Duration::from_millis(120);
 
 /// One session with one source.
 struct Pull {
@@ -52,7 +52,7 @@ struct Pull {
 
 struct Join {
     epoch: Epoch,
-    /// The group is at full strength without us.
+    /// The group is at full strength without us, and no writer waits.
     is_move: bool,
     pull: Option<Pull>,
     attempts: usize,
@@ -290,7 +290,7 @@ impl Joins {
                 join.pull
                     .take_if(|pull| group.member(pull.source).is_none());
             }
-            join.is_move = group.members.len() >= table.replicas.into();
+            join.is_move = group.members.len() >= table.replicas.into() && !group.write_lease;
             self.joins.insert(id, join);
         }
     }
@@ -381,6 +381,13 @@ impl Joins {
         } else {
             now + IDLE_ROUND
         }
+    }
+
+    /// The sessions under way.
+    pub fn sessions(&self) -> impl Iterator<Item = u64> {
+        self.joins
+            .values()
+            .filter_map(|it| Some(it.pull.as_ref()?.session.number))
     }
 
     pub fn take_news(&mut self) -> bool {

@@ -64,15 +64,12 @@ fn advance(
     local: &mut Local,
 ) -> Option<Progress> {
     let (session, id) = (step.session, step.session.group);
-    let group = local
-        .maps
-        .active()
-        .group(id)
-        .filter(|it| it.epoch >= step.epoch);
-    let Some(group) = group else {
+    let is_behind = (local.maps.active().group(id)).is_none_or(|it| it.epoch < step.epoch);
+    if is_behind {
         local.maps.note_behind(Some(id));
-        return None;
-    };
+    }
+    // The joiner often hears of the write lease first. Turned away, it would compare all again while writers wait.
+    let group = (local.maps.active().group(id)).filter(|_| !is_behind || step.compare.is_none())?;
     let replica = local.replicas.get(id).filter(|replica| replica.is_intact)?;
     group.joiner.filter(|joiner| joiner.brick == from)?;
     let table = local.store.tables.get(id.table)?;

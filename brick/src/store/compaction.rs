@@ -18,8 +18,13 @@ use super::tables::Tables;
 use super::warm::{WARM_BATCH, warm};
 use crate::disk::{Disk, DiskError, DiskJob, DiskOp, Owner};
 
-/// How much of a segment one turn looks at.
+/// How much of a segment one turn looks at, at most.
 const STEP_BYTES: u32 = 128 << 10;
+/// Unless it is behind, it looks at this many bytes for each that is put. At full speed it would take
+/// the processor from requests in bursts.
+const STRIDE: u32 = 3;
+/// And at so much in each such interval, whatever is put.
+const IDLE_STEP: (u32, Duration) = (16 << 10, Duration::from_millis(1));
 /// Compaction leaves the disk to the foreground while this much waits to be written.
 const YIELD_BYTES: usize = 4 << 20;
 /// When the log is far too long, puts get one byte for this many that compaction gets through.
@@ -73,6 +78,9 @@ pub struct Compactor {
     /// The bytes that puts may append while they are paced.
     credit: i64,
     is_pacing: bool,
+    /// How much the next step looks at, and when one is due without any put.
+    allowance: u32,
+    idle_step_at: Moment,
     /// The capacity of the segments that are copied out and not yet trimmed.
     emptied_bytes: u64,
 }
@@ -88,6 +96,8 @@ impl Compactor {
             unreclaimable_bytes: 0,
             credit: 0,
             is_pacing: false,
+            allowance: 0,
+            idle_step_at: Moment(0),
             emptied_bytes: 0,
         }
     }
@@ -112,6 +122,10 @@ impl Compactor {
     #[inline]
     pub fn charge(&mut self, bytes: u32) {
         self.credit -= if self.is_pacing { bytes.into() } else { 0 };
+        self.allowance = self
+            .allowance
+            .saturating_add(STRIDE.saturating_mul(bytes))
+            .min(STEP_BYTES);
     }
 
     /// The generation with which the log may now begin.
@@ -125,7 +139,20 @@ impl Compactor {
         self.emptied_bytes -= before - log.capacity_bytes();
     }
 
-    pub fn has_work(&self, log: &Log) -> bool {
+    /// When the next step is due, if no put brings it on.
+    pub fn wake_at(&self, log: &Log) -> Moment {
+        match self.has_work(log) {
+            true if self.is_behind(log) => Moment(0),
+            true => self.idle_step_at,
+            false => Moment::NEVER,
+        }
+    }
+
+    fn is_behind(&self, log: &Log) -> bool {
+        self.is_pacing || self.next_generation <= self.urgent_through || log.spares.is_disk_full()
+    }
+
+    fn has_work(&self, log: &Log) -> bool {
         matches!(self.phase, Phase::Copying(..)) && log.unwritten_bytes() < YIELD_BYTES
     }
 
@@ -212,9 +239,15 @@ impl Compactor {
     }
 
     /// Does a bounded share of the copying.
-    pub fn step(&mut self, log: &mut Log, tables: &mut Tables, cache: &mut Cache) {
+    pub fn step(&mut self, log: &mut Log, tables: &mut Tables, cache: &mut Cache, now: Moment) {
         if !self.has_work(log) {
             return;
+        }
+        let mut step_bytes = std::mem::take(&mut self.allowance);
+        if self.is_behind(log) {
+            step_bytes = STEP_BYTES;
+        } else if now >= self.idle_step_at {
+            (step_bytes, self.idle_step_at) = (step_bytes.max(IDLE_STEP.0), now + IDLE_STEP.1);
         }
         let Phase::Copying(segment, offset) = &mut self.phase else {
             return;
@@ -222,9 +255,9 @@ impl Compactor {
         let mut mover = Mover { log, tables, cache };
         let (start, generation) = (*offset, segment.generation());
         let (mut batch, mut is_finished) = (Vec::with_capacity(WARM_BATCH), false);
-        while !is_finished && *offset - start < STEP_BYTES {
+        while !is_finished && *offset - start < step_bytes {
             let mut is_damaged = false;
-            while !is_finished && batch.len() < WARM_BATCH && *offset - start < STEP_BYTES {
+            while !is_finished && batch.len() < WARM_BATCH && *offset - start < step_bytes {
                 match segment.header.record_at(&segment.bytes, *offset) {
                     Some((Record::Seal { .. }, _)) => is_finished = true,
                     Some((Record::End { .. }, _)) | None => {

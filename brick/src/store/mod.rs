@@ -220,7 +220,7 @@ impl Store {
             .capacity
             .max(self.log.segments()[0].capacity);
         self.log.spares.want_at_least(largest);
-        (self.compactor).step(&mut self.log, &mut self.tables, &mut self.cache);
+        (self.compactor).step(&mut self.log, &mut self.tables, &mut self.cache, now);
         (self.compactor).consider(
             &mut self.log,
             self.tables.census().bytes + self.tables.cut_bytes() + pinned_bytes,
@@ -231,9 +231,6 @@ impl Store {
     }
 
     pub fn wake_at(&self) -> Moment {
-        match self.compactor.has_work(&self.log) {
-            true => Moment(0),
-            false => self.log.wake_at(),
-        }
+        self.compactor.wake_at(&self.log).min(self.log.wake_at())
     }
 }

@@ -1,8 +1,11 @@
 //! The directory of a backup, behind a trait so that the simulator can interrupt every step.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Seek, Write};
 use std::path::{Path, PathBuf};
+
+/// Syncing a whole file at its end would hold up the writes of a brick on the same disk.
+const SYNC_BYTES: u64 = 4 << 20;
 
 /// One directory, with no others in it.
 #[allow(missing_docs)]
@@ -67,7 +70,12 @@ impl Folder for Directory {
     }
 
     fn append(&mut self, file: &mut File, bytes: &[u8]) -> io::Result<()> {
-        file.write_all(bytes)
+        let before = file.stream_position()?;
+        file.write_all(bytes)?;
+        match (before + bytes.len() as u64) / SYNC_BYTES > before / SYNC_BYTES {
+            true => file.sync_data(),
+            false => Ok(()),
+        }
     }
 
     fn close(&mut self, file: File) -> io::Result<()> {

@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use ddslib::{Error, Order, Status, Table, TableOptions};
 
 use super::Stage;
+use super::stage::KEYS;
 use crate::Mark;
-use crate::world::{SECOND, World};
+use crate::world::{MS, SECOND, World};
 
 fn assert_shares(it: &Stage<'_>, table: &Table, wanted: &[f64]) {
     for (machine, wanted) in wanted.iter().enumerate() {
@@ -207,4 +208,24 @@ pub fn the_leader_dies_at_each_step_of_a_change_of_replicas(it: &mut Stage<'_>) 
             },
         );
     }
+}
+
+pub fn a_joiner_that_hears_of_the_write_lease_first_does_not_start_over(it: &mut Stage<'_>) {
+    let [source, joiner] = it.group();
+    it.shut_down(joiner);
+    it.fill(0);
+    it.start(joiner);
+    it.wait_for("the copy", |it| {
+        (it.machines[joiner].inspect()).is_some_and(|it| it.key_count() == KEYS)
+    });
+    it.hang_disk(source, true);
+    let (table, sessions) = (it.table(), it.brick(joiner).copy_sessions());
+    it.wait_for("the write lease", |it| it.group_of(&table, 0).0.write_lease);
+    it.run(100 * MS);
+    assert_eq!(
+        (sessions.len(), &it.brick(joiner).copy_sessions()),
+        (1, &sessions)
+    );
+    it.hang_disk(source, false);
+    it.await_membership(joiner, true);
 }

@@ -193,6 +193,7 @@ scenarios! {
     shapes::orders_for_partitions_that_are_not_there_are_refused(3),
     shapes::large_partitions_split_and_small_ones_merge(4),
     shapes::a_hot_partition_splits_unless_one_key_is_the_cause(3),
+    growth::a_joiner_that_hears_of_the_write_lease_first_does_not_start_over(5),
     growth::new_bricks_get_their_share_by_weight(3),
     growth::replicas_and_voters_spread_over_new_racks(5),
     growth::a_decommissioned_leader_hands_over_everything(5),
