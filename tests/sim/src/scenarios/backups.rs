@@ -118,11 +118,18 @@ pub fn a_checkpoint_releases_no_partition_before_all_have_their_cut(it: &mut Sta
     // Its maps wait for its disk, and so does its vote.
     it.hang_disk(slow, true);
     let (run, _) = it.begin_backing_up(0);
+    // Were it to ask for a cut that is not yet taken, it would start over.
+    it.run(3 * MS);
+    it.pause(Client(0));
     it.run(60 * MS);
-    let second = put_both(it);
+    // A backup must not have the later of these without the earlier.
+    it.try_put(client, near, 0).expect("it only has to wait");
+    let second = it.begin_put(client, far, 0);
     it.run(20 * MS);
     it.hang_disk(slow, false);
     it.finish(second).expect("it only has to wait");
+    it.run(20 * MS);
+    it.resume(Client(0));
     it.expect_success(run);
 }
 
