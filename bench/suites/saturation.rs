@@ -10,7 +10,7 @@ use crate::sheet::{Sheet, row};
 use crate::{Scale, VALUE_SIZE, clean_load, loaded_table, start_cluster};
 
 pub fn run(scale: Scale) -> Result<(), Failure> {
-    let (keys, seconds) = scale.pick((100_000, 60.0), (2000, 2.0));
+    let (keys, seconds) = scale.pick((100_000, 300.0), (2000, 2.0));
     let cluster = start_cluster(8, &[])?;
     let works = [
         (Op::Get, "read", Durability::Sync),
