@@ -12,7 +12,7 @@ use h2::client::SendRequest;
 use tokio::task::JoinSet;
 
 use crate::VALUE_SIZE;
-use crate::server::{Server, free_port};
+use crate::server::{Server, free_ports};
 
 const CONNECTIONS: usize = 4;
 
@@ -65,7 +65,7 @@ async fn put(connection: &SendRequest<Bytes>, message: Bytes) -> Result<(), Fail
 impl Etcd {
     pub fn start() -> Result<Self, Failure> {
         let ports = (0..3)
-            .map(|_| Ok([free_port()?, free_port()?]))
+            .map(|_| Ok([free_ports(1)?, free_ports(1)?]))
             .collect::<Result<Vec<_>, Failure>>()?;
         let url = |port: u16| format!("http://127.0.0.1:{port}");
         let all =

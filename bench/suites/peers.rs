@@ -10,7 +10,7 @@ use crate::etcd::Etcd;
 use crate::instances::Instances;
 use crate::plot::Plot;
 use crate::redis::{self, Commands, PIPELINED, Shards};
-use crate::server::{Server, free_port};
+use crate::server::{Server, free_ports};
 use crate::sheet::{Cell, Sheet, median, row};
 use crate::{DEPTH, INSTANCES, Scale, VALUE_SIZE, loaded_table, start_cluster, two_replicas};
 
@@ -107,7 +107,7 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
 }
 
 pub fn gateway(scale: Scale) -> Result<(), Failure> {
-    let (keys, span, port) = (scale.pick(100_000, 2000), scale.span(2), free_port()?);
+    let (keys, span, port) = (scale.pick(100_000, 2000), scale.span(2), free_ports(1)?);
     let cluster = start_cluster(4, &[])?;
     loaded_table(
         &cluster,

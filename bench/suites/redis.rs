@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use dds_bench::{Failure, records};
 
 use crate::VALUE_SIZE;
-use crate::server::{PATIENCE, Server, free_port};
+use crate::server::{PATIENCE, Server, free_ports};
 
 /// Connections, and the commands in each pipeline.
 pub const PIPELINED: (usize, usize) = (4, 100);
@@ -41,7 +41,7 @@ pub fn info(server: &Server) -> io::Result<String> {
 
 /// Returns once its `INFO` mentions `sign`. Snapshots are off, since they would only slow it.
 fn start(flags: &str, sign: &str) -> Result<Server, Failure> {
-    let port = free_port()?;
+    let port = free_ports(1)?;
     let flags = format!("--bind 127.0.0.1 --port {port} {flags}");
     let mut command = Command::new("redis-server");
     let mut server = Server::start(

@@ -1,7 +1,6 @@
 //! The paper's first experiment: reads and writes against the number of bricks.
 
 use std::io::{BufRead, BufReader};
-use std::net::TcpListener;
 use std::process::{Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -15,6 +14,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::instances::{Instances, PAPERS_DEPTH};
 use crate::plot::Plot;
+use crate::server::free_ports;
 use crate::sheet::{Cell, Sheet, row};
 use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster, two_replicas};
 
@@ -141,15 +141,6 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
         scale,
         &[Plot::Bars("The largest cluster against the paper's", 4..6)],
     )
-}
-
-/// The first of `count` free ports in a row, below those that the system hands out.
-fn free_ports(count: usize) -> Result<usize, Failure> {
-    let is_free = |port: usize| TcpListener::bind(("127.0.0.1", port as u16)).is_ok();
-    let mut firsts = (20_000..30_000).step_by(count);
-    Ok(firsts
-        .find(|&first| (first..first + count).all(is_free))
-        .ok_or("no ports are free")?)
 }
 
 /// The memory of the bricks of `dds up`, and the share of one core that they take together.

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::net::TcpListener;
 use std::process::{Child, Command};
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -11,8 +12,16 @@ use tempfile::TempDir;
 
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
-pub fn free_port() -> Result<u16, Failure> {
-    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+/// The first of `count` free ports in a row. None is given twice, and all lie below those that the
+/// system gives to connections.
+pub fn free_ports(count: u16) -> Result<u16, Failure> {
+    static NEXT: AtomicU16 = AtomicU16::new(20_000);
+    let is_free = |port| TcpListener::bind(("127.0.0.1", port)).is_ok();
+    let firsts = std::iter::repeat_with(|| NEXT.fetch_add(count, Ordering::Relaxed));
+    let first = firsts
+        .take_while(|&first| first < 30_000)
+        .find(|&first| (first..first + count).all(is_free));
+    Ok(first.ok_or("no ports are free")?)
 }
 
 /// Dropping it kills the process and deletes its files.

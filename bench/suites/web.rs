@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::thread;
@@ -12,7 +12,7 @@ use dds_bench::Failure;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::plot::Plot;
-use crate::server::PATIENCE;
+use crate::server::{PATIENCE, free_ports};
 use crate::sheet::{Sheet, median, row};
 use crate::{Scale, start_cluster};
 
@@ -60,7 +60,7 @@ impl Server {
         directory: &Path,
         command: impl FnOnce(&str) -> Result<Command, Failure>,
     ) -> Result<Self, Failure> {
-        let address = TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string();
+        let address = format!("127.0.0.1:{}", free_ports(1)?);
         let (mut command, log) = (command(&address)?, directory.join("log"));
         command.stdout(Stdio::null()).stderr(File::create(&log)?);
         let process =
