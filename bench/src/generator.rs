@@ -65,6 +65,11 @@ impl Tally {
         self.latencies.value_at_quantile(quantile)
     }
 
+    /// The same in milliseconds.
+    pub fn millis(&self, quantile: f64) -> f64 {
+        self.micros(quantile) as f64 / 1000.0
+    }
+
     /// Adds a generator that ran at the same time.
     pub fn merge(&mut self, other: &Self) {
         self.latencies += &other.latencies;

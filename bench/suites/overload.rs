@@ -76,7 +76,7 @@ fn flood(cluster: &Cluster, work: &Work, scale: Scale) -> Result<(), Failure> {
         let tally = &instance.run_each(work, |_| Pace::Open(times * peak), scale.span(3))?[0];
         let [refused, missed] =
             [tally.refusals, tally.errors].map(|it| it as f64 / tally.elapsed.as_secs_f64());
-        let [median, tail] = [0.5, 0.999].map(|it| tally.micros(it) as f64 / 1e3);
+        let [median, tail] = [0.5, 0.999].map(|it| tally.millis(it));
         let memory = cluster.largest_memory_bytes()? as f64 / 1e6;
         sheet.push(row![
             times,

@@ -43,7 +43,7 @@ fn fio(directory: &Path, direction: &str, flags: &str) -> Result<[f64; 2], Failu
 }
 
 /// What the disk does by itself: megabytes written in order, and random reads of 8 KiB, per second.
-pub fn bare_disk(scale: Scale) -> Result<[f64; 2], Failure> {
+fn bare_disk(scale: Scale) -> Result<[f64; 2], Failure> {
     let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
     let (size, millis) = (scale.pick("2g", "16m"), scale.span(3).as_millis());
     let writes = format!("--size={size} --rw=write --bs=1m --iodepth=8 --end_fsync=1");

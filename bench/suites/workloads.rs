@@ -38,10 +38,6 @@ pub fn sizes(scale: Scale) -> Result<(), Failure> {
     )
 }
 
-fn millis(tally: &Tally, quantile: f64) -> f64 {
-    tally.micros(quantile) as f64 / 1e3
-}
-
 pub fn ycsb(scale: Scale) -> Result<(), Failure> {
     let mixes = [
         ("A", 0.5, Writing::Put),
@@ -68,13 +64,7 @@ pub fn ycsb(scale: Scale) -> Result<(), Failure> {
             instance.warm_up(&work)?;
             let peak = instance.rate(&work, DEPTH, scale.span(2))?;
             let half = instance.run(&work, Pace::Open(peak / 2.0), scale.span(2))?;
-            sheet.push(row![
-                name,
-                *draw,
-                peak,
-                millis(&half, 0.5),
-                millis(&half, 0.99)
-            ]);
+            sheet.push(row![name, *draw, peak, half.millis(0.5), half.millis(0.99)]);
         }
     }
     sheet.save(
@@ -118,7 +108,7 @@ pub fn latency(scale: Scale) -> Result<(), Failure> {
             let put = runs.iter().map(Tally::successes).sum::<u64>() as f64 * (1.0 - reads);
             let growth = disk()?.saturating_sub(before) as f64 / (put * 2.0 * VALUE_SIZE as f64);
             let [median, p99, p999] =
-                [0.5, 0.99, 0.999].map(|it| Vec::from_iter(runs.iter().map(|run| millis(run, it))));
+                [0.5, 0.99, 0.999].map(|it| Vec::from_iter(runs.iter().map(|run| run.millis(it))));
             sheet.push(row![
                 format!("`{durability}`, {name}"),
                 offered,

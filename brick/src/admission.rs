@@ -12,6 +12,9 @@ use crate::local::Local;
 /// A client counts as a writer for one or two of these after its last prepare.
 const PERIOD: Duration = Duration::from_millis(100);
 const LEAST_ALLOWANCE: u32 = 2;
+/// Smaller batches waste the brick's time on system calls, so the budget stretches this far for them.
+const WORTHWHILE_BATCH: u32 = 48;
+const BUDGET_STRETCH: u32 = 4;
 /// A client gets permits for this far ahead at most, so that others soon have their turn.
 const LONGEST_LOAN: Duration = Duration::from_millis(10);
 
@@ -54,6 +57,12 @@ impl Bucket {
     }
 }
 
+fn allowance(budget: u32, writers: u32) -> u32 {
+    let stretched =
+        (budget.saturating_mul(BUDGET_STRETCH) / writers).min(WORTHWHILE_BATCH.min(budget));
+    (budget / writers).max(stretched).max(LEAST_ALLOWANCE)
+}
+
 pub struct Admission {
     /// The unanswered prepares that all writers together are allowed.
     budget: u32,
@@ -93,7 +102,7 @@ impl Admission {
             self.period_ends = local.now + PERIOD;
         }
         self.counts[1] += 1;
-        let allowance = (self.budget / self.counts[0].max(self.counts[1])).max(LEAST_ALLOWANCE);
+        let allowance = allowance(self.budget, self.counts[0].max(self.counts[1]));
         self.writers
             .resize(self.writers.len().max(link.slot() + 1), Writer::default());
         let writer = Writer {
@@ -168,4 +177,10 @@ fn a_bucket_gives_its_burst_at_once_and_then_its_rate() {
     assert_eq!(take(99, 3_600_000), (50, 0));
     let lent: u32 = (0..9999).map(|_| take(1, 3_600_000).0).sum();
     assert_eq!(lent, 1001);
+}
+
+#[test]
+fn many_writers_get_worthwhile_batches_within_a_bound() {
+    let allowances = [1, 8, 160, 1024, 10_000].map(|writers| allowance(2048, writers));
+    assert_eq!(allowances, [2048, 256, 48, 8, 2]);
 }

@@ -318,10 +318,7 @@ impl Brick {
                     local.net.peers.opened(link, &mut local.net.links);
                     self.standing
                         .on_opened(link, (&self.me, &mut self.identity), local)?;
-                    let is_lost = stages.pulse.live_leader(local.net.awake).is_none();
-                    if is_lost && local.net.peers.connected().any(|(_, open)| open == link) {
-                        stages.pulse.hurry();
-                    }
+                    stages.pulse.on_opened(link, &local.net);
                 }
                 LinkEvent::Closed(link, reason) => {
                     tracing::debug!(%reason, "a connection has ended");
@@ -341,7 +338,7 @@ impl Brick {
         } = &mut self.local;
         if let Some(old) = store.compactor.take_read() {
             carry_forward(&old, &mut self.stages.commit, store);
-            store.compactor.start_copying(old);
+            store.compactor.start_copying(old, &store.tables);
         }
         if let Some((first, _)) = self
             .trimming

@@ -10,7 +10,7 @@ use crate::commit::{Participant, Restorer};
 use crate::disk::twin::Twin;
 use crate::disk::{Document, FileId, Files};
 use crate::membership::{Host, Identity, IdentityFile, MapKeeper};
-use crate::store::{LogBounds, Store, Tables, replay};
+use crate::store::{LogBounds, Record, Store, Tables, rebuild, replay};
 use crate::{Config, Fatal};
 
 const SEGMENT_BYTES: std::ops::RangeInclusive<u32> = 4096..=1 << 30;
@@ -102,21 +102,27 @@ pub fn load(
 
     let mut tables = Tables::new(&map, config.tuning.bucket_keys);
     let mut commit = Participant::new(&config.tuning);
-    let mut restorer = Restorer::default();
+
     let in_order = identity.boot == host.boot
         && identity.home.0 == host.directory
         && identity.doubts.failed_disk <= identity.run
         && identity.is_tail_cut;
-    let replayed = replay(
-        files,
-        &listing,
-        identity.log,
-        in_order,
-        &mut |record, placed| {
-            restorer.restore(record, placed, &mut commit, &mut tables);
-        },
-    )?;
-    restorer.finish(&mut tables);
+    let replayed = rebuild(&mut tables, |changes| {
+        let mut restorer = Restorer::new(&mut commit, changes);
+        let replayed = replay(
+            files,
+            &listing,
+            identity.log,
+            in_order,
+            &mut |record: Record<'_>, placed, is_past_damage| {
+                restorer.restore(record, placed, is_past_damage);
+            },
+        );
+        restorer.finish();
+        replayed
+    });
+    let replayed =
+        replayed.map_err(|error| Fatal::System(format!("cannot start a thread: {error}")))??;
 
     let was_shut_down = std::mem::take(&mut identity.shut_down);
     identity.run = identity.run.next();

@@ -8,7 +8,25 @@ use serde::{Deserialize, Serialize};
 /// A map keyed by our own ids. Its hash is easy to flood, so users' keys never go in unseeded.
 pub type IdMap<K, V> = fxhash::FxHashMap<K, V>;
 
-/// Random ids take eight bytes on the wire and on disk, where a varint would take ten.
+/// Large numbers take eight bytes on the wire and on disk, where a varint would take nine or ten.
+macro_rules! eight_bytes {
+    ($name:ident) => {
+        impl From<[u8; 8]> for $name {
+            #[inline]
+            fn from(bytes: [u8; 8]) -> Self {
+                Self(u64::from_le_bytes(bytes))
+            }
+        }
+
+        impl From<$name> for [u8; 8] {
+            #[inline]
+            fn from(id: $name) -> Self {
+                id.0.to_le_bytes()
+            }
+        }
+    };
+}
+
 macro_rules! random_id {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
@@ -16,17 +34,7 @@ macro_rules! random_id {
         #[serde(from = "[u8; 8]", into = "[u8; 8]")]
         pub struct $name(pub u64);
 
-        impl From<[u8; 8]> for $name {
-            fn from(bytes: [u8; 8]) -> Self {
-                Self(u64::from_le_bytes(bytes))
-            }
-        }
-
-        impl From<$name> for [u8; 8] {
-            fn from(id: $name) -> Self {
-                id.0.to_le_bytes()
-            }
-        }
+        eight_bytes!($name);
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -96,10 +104,13 @@ counter! {
     /// Counts the starts of one brick.
     Run
 }
-counter! {
-    /// Orders the writes to one key. It only ever grows, across removal too.
-    Version
-}
+/// Orders the writes to one key. It only ever grows, across removal too.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+#[serde(from = "[u8; 8]", into = "[u8; 8]")]
+pub struct Version(pub u64);
+eight_bytes!(Version);
 
 impl Epoch {
     /// Above these bits is the authority's incarnation, which only a forced recovery raises.

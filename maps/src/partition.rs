@@ -136,6 +136,20 @@ impl Partition {
     }
 }
 
+impl From<NonZeroU64> for Partition {
+    #[inline]
+    fn from(stored: NonZeroU64) -> Self {
+        Self(stored)
+    }
+}
+
+impl From<Partition> for u64 {
+    #[inline]
+    fn from(partition: Partition) -> Self {
+        partition.0.get()
+    }
+}
+
 impl std::str::FromStr for Partition {
     type Err = &'static str;
 

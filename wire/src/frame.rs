@@ -4,9 +4,6 @@
 //! those eight bytes, all little-endian, and then the body.
 
 use bytes::{Buf, Bytes, BytesMut};
-use serde::Serialize;
-
-use crate::codec;
 
 const MAGIC: &[u8; 8] = b"NinjaDDS";
 const HEADER_BYTES: usize = 12;
@@ -95,12 +92,12 @@ impl FrameWriter {
     }
 
     #[inline]
-    pub fn push(&mut self, message: &impl Serialize) {
+    pub fn push(&mut self, append: impl FnOnce(&mut Vec<u8>)) {
         let start = *self.open.get_or_insert_with(|| {
             self.buffer.extend_from_slice(&[0; HEADER_BYTES]);
             self.buffer.len() - HEADER_BYTES
         });
-        codec::append(&mut self.buffer, message);
+        append(&mut self.buffer);
         if self.buffer.len() - start >= BATCH_BYTES {
             self.end_frame();
         }
@@ -146,11 +143,12 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::codec;
 
     fn stream(bodies: &[Vec<u8>]) -> Vec<u8> {
         let mut writer = FrameWriter::new();
         for body in bodies {
-            writer.push(&serde_bytes::Bytes::new(body));
+            writer.push(|out| codec::append(out, &serde_bytes::Bytes::new(body)));
             writer.end_frame();
         }
         writer.unsent().to_vec()

@@ -17,6 +17,7 @@ mod hello;
 mod links;
 pub mod message;
 mod peers;
+pub mod plain;
 mod transport;
 pub mod world;
 

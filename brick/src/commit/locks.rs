@@ -101,7 +101,10 @@ impl Locks {
             return None;
         };
         let lock = &mut self.locks[*entry.get() as usize];
-        lock.holders.retain(|other| *other != holder);
+        match lock.holders[..] {
+            [only] if only == holder => lock.holders.clear(),
+            _ => lock.holders.retain(|other| *other != holder),
+        }
         if !lock.holders.is_empty() {
             return None;
         }

@@ -3,7 +3,7 @@
 //! A prepare becomes a `proposal`, whose tests are made on the committed state. It gets past others'
 //! `claims`, takes its `locks`, goes into the log, and is `undecided` until the decision comes or
 //! `in_doubt` has found it out by `asks`. The `gate` keeps its vote back until the log is safe, and the
-//! `ledger` remembers how it ended. `durable` carries all this across compaction and restarts.
+//! `ledger` remembers how it ended. `durable` logs all this, and `restore` reads it back.
 
 mod asks;
 mod claims;
@@ -16,6 +16,7 @@ mod locks;
 mod parking;
 mod promise;
 mod proposal;
+mod restore;
 mod stillness;
 mod undecided;
 
@@ -31,7 +32,7 @@ use smallvec::SmallVec;
 
 pub use self::asks::on_ask;
 use self::claims::Claims;
-pub use self::durable::{Restorer, carry_forward};
+pub use self::durable::carry_forward;
 use self::gate::{Gate, Word};
 pub use self::in_doubt::InDoubt;
 use self::ledger::Ledger;
@@ -39,6 +40,7 @@ pub use self::ledger::{Fate, Line};
 use self::locks::Locks;
 pub use self::promise::Promises;
 use self::proposal::{Plan, Proposal};
+pub use self::restore::Restorer;
 pub use self::stillness::Stillness;
 pub use self::undecided::HoldRef;
 use self::undecided::{Hold, Part, Role, Stage, Undecided, Waiter, Write, patience};

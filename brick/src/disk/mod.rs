@@ -148,6 +148,15 @@ impl DiskJob {
         (self.ops.iter()).all(|op| matches!(op, DiskOp::Read { .. }))
     }
 
+    /// If it is the log's: the bytes that it writes, and whether it syncs.
+    pub(crate) fn log_work(&self) -> Option<(usize, bool)> {
+        let add = |(sum, syncs), op: &DiskOp| match op {
+            DiskOp::Write { bytes, .. } => (sum + bytes.len(), syncs),
+            _ => (sum, true),
+        };
+        (self.owner == Owner::Log).then(|| self.ops.iter().fold((0, false), add))
+    }
+
     /// Whether its reads are to test the device, so that the page cache must not answer them.
     pub(crate) fn bypasses_cache(&self) -> bool {
         self.owner == Owner::Walks
@@ -158,12 +167,14 @@ impl DiskJob {
 pub(crate) struct JobId(u64);
 
 /// A brick's directory, used directly only while the brick starts.
-pub trait Files {
+pub trait Files: Send {
     /// Every file, with its size.
     fn list(&mut self) -> Result<Vec<(FileId, u64)>, DiskError>;
 
     /// Runs one step.
     fn run(&mut self, op: &mut DiskOp) -> Result<(), DiskError>;
+    /// This file will be read next.
+    fn read_ahead(&mut self, _file: FileId) {}
 }
 
 pub(crate) fn read_now(

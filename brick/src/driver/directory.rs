@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::UNIX_EPOCH;
 
 use lru::LruCache;
-use rustix::fs::{FallocateFlags, fallocate};
+use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
 use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -119,6 +119,10 @@ impl Directory {
     fn close(&self, id: FileId) {
         self.cache().pop(&(id, Access::Cached));
         self.cache().pop(&(id, Access::Direct));
+    }
+
+    pub fn uses_page_cache(&self) -> bool {
+        self.uses_page_cache
     }
 
     /// Only after replay, which must see the pages that a failed sync has left unwritten.
@@ -265,5 +269,11 @@ impl Files for &Directory {
 
     fn run(&mut self, op: &mut DiskOp) -> Result<(), DiskError> {
         Directory::run(self, op)
+    }
+
+    fn read_ahead(&mut self, file: FileId) {
+        let _ = self
+            .file(file, false)
+            .map(|it| fadvise(&it, 0, None, Advice::WillNeed));
     }
 }

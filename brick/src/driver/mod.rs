@@ -1,10 +1,12 @@
-//! Runs a [`Brick`] on real sockets, files and clocks. The loop's thread never waits for the disk.
+//! Runs a [`Brick`] on real sockets, files and clocks.
 
 mod direct;
 mod directory;
+mod event_loop;
 mod pool;
 #[cfg(feature = "scratch")]
 mod scratch;
+mod stand_in;
 
 use std::net::TcpListener;
 use std::path::Path;
@@ -15,6 +17,7 @@ use dds_wire::{Transport, world};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
 use self::directory::Directory;
+use self::event_loop::EventLoop;
 use self::pool::Pool;
 #[cfg(feature = "scratch")]
 pub use self::scratch::ScratchCluster;
@@ -74,6 +77,10 @@ impl Stopper {
         self.requests.fetch_add(1, Ordering::SeqCst);
         let _ = self.waker.wake();
     }
+
+    fn take_requests(&self) -> usize {
+        self.requests.swap(0, Ordering::SeqCst)
+    }
 }
 
 /// A brick that has its port and its directory, and is ready to run.
@@ -130,42 +137,23 @@ impl Server {
 
     /// Reads the directory and serves until the brick ends. Calls `on_ready` once the cluster has
     /// accepted it.
-    pub fn run(self, on_ready: impl FnOnce()) -> Result<(), Fatal> {
+    pub fn run(self, on_ready: impl FnOnce() + Send) -> Result<(), Fatal> {
         let Self {
             config,
             mut directory,
-            mut transport,
+            transport,
             stopper,
         } = self;
         let (host, seed) = (
             directory.host().map_err(system)?,
             world::seed().map_err(system)?,
         );
-        let mut brick = Brick::open(&config, &mut &directory, host, seed)?;
+        let brick = Brick::open(&config, &mut &directory, host, seed)?;
         if !config.uses_page_cache {
             directory.leave_page_cache()?;
         }
-        let pool = Pool::start(&Arc::new(directory), &transport.waker()).map_err(system)?;
-        let mut on_ready = Some(on_ready);
-        loop {
-            let timeout = brick.wake_at() - world::now().steady;
-            transport.wait(brick.links(), timeout).map_err(system)?;
-            while let Some((job, result)) = pool.next_finished() {
-                brick.disk_job_done(job, result);
-            }
-            (0..stopper.requests.swap(0, Ordering::SeqCst)).for_each(|_| brick.stop());
-            brick.turn(world::now());
-            while let Some(job) = brick.next_disk_job() {
-                pool.submit(job);
-            }
-            if let Some(on_ready) = on_ready.take_if(|_| brick.is_ready()) {
-                on_ready();
-            }
-            if let Some(result) = brick.exit() {
-                transport.flush(brick.links());
-                // After a failure the disk may be hanging, and its threads with it.
-                return result.map(|()| pool.finish());
-            }
-        }
+        let directory = Arc::new(directory);
+        let pool = Pool::start(&directory, &transport.waker()).map_err(system)?;
+        EventLoop::new(brick, transport, pool, stopper, on_ready).run(&directory)
     }
 }

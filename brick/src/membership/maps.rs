@@ -1,6 +1,6 @@
 //! A brick's copy of the maps. An epoch is on disk before the brick acts in it.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use dds_maps::{ClusterMap, Epoch, GroupId, MapUpdate, Moment};
 
@@ -8,9 +8,9 @@ use crate::disk::twin::Twin;
 use crate::disk::{Disk, DiskError};
 
 pub struct MapKeeper {
-    active: Rc<ClusterMap>,
-    saving: Option<Rc<ClusterMap>>,
-    latest: Rc<ClusterMap>,
+    active: Arc<ClusterMap>,
+    saving: Option<Arc<ClusterMap>>,
+    latest: Arc<ClusterMap>,
     twin: Twin,
     /// Somebody has newer maps, perhaps the members of this group.
     behind: Option<Option<GroupId>>,
@@ -22,9 +22,9 @@ pub struct MapKeeper {
 impl MapKeeper {
     /// `map` is on disk.
     pub fn new(map: ClusterMap, twin: Twin, doubts_all: bool) -> Self {
-        let map = Rc::new(map);
+        let map = Arc::new(map);
         Self {
-            active: Rc::clone(&map),
+            active: Arc::clone(&map),
             saving: None,
             latest: map,
             twin,
@@ -49,7 +49,7 @@ impl MapKeeper {
         if self.latest.has_diverged_from(&update) && !self.doubts_all {
             self.has_diverged = true;
         } else if self.latest.accepts(&update) {
-            Rc::make_mut(&mut self.latest).apply(update);
+            Arc::make_mut(&mut self.latest).apply(update);
             self.twin.touch();
         } else if update.epoch > self.latest.epoch {
             self.note_behind(None);
@@ -84,7 +84,7 @@ impl MapKeeper {
     pub fn flush(&mut self, disk: &mut Disk, now: Moment) {
         if self.twin.wants_saving(now) {
             let started = self.twin.save(&self.latest.since(Epoch(0)), disk);
-            self.saving = started.map(|_| Rc::clone(&self.latest));
+            self.saving = started.map(|_| Arc::clone(&self.latest));
         }
     }
 
@@ -93,7 +93,7 @@ impl MapKeeper {
         &mut self,
         result: Result<(), DiskError>,
         now: Moment,
-    ) -> Result<Option<Rc<ClusterMap>>, DiskError> {
+    ) -> Result<Option<Arc<ClusterMap>>, DiskError> {
         self.twin.on_done(result, now)?;
         Ok((self.saving.take()).map(|saved| std::mem::replace(&mut self.active, saved)))
     }

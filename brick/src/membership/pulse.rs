@@ -9,6 +9,7 @@ use dds_maps::{BrickId, Epoch, Moment};
 use dds_wire::{Contact, LinkId};
 
 use crate::local::Local;
+use crate::net::Net;
 use crate::peer::{Grant, Heartbeat, News, PeerMessage};
 
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -70,6 +71,13 @@ impl Pulse {
     /// The next heartbeat should not wait for its turn.
     pub fn hurry(&mut self) {
         self.has_news = true;
+    }
+
+    /// The last heartbeat may have had no link to go on: to a new leader, or to anyone who knows one.
+    pub fn on_opened(&mut self, link: LinkId, net: &Net) {
+        let leader = self.live_leader(net.awake);
+        let mut open = net.peers.connected();
+        self.has_news |= open.any(|(brick, it)| it == link && leader.is_none_or(|it| it == brick));
     }
 
     pub fn learn_leader(&mut self, leader: Option<(u64, BrickId)>) {

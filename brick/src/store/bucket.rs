@@ -61,12 +61,6 @@ impl Row {
             kind: self.kind,
         }
     }
-
-    /// A number that depends on all of its cache lines.
-    #[inline]
-    pub fn touch(&self) -> u64 {
-        self.key.len() as u64 ^ self.version.0 ^ u64::from(self.value_bytes)
-    }
 }
 
 /// Rows lie densely and the hash table holds only their numbers, since its empty slots would
@@ -143,17 +137,23 @@ impl Bucket {
         self.rows.len() <= self.slots.capacity() / 8
     }
 
-    /// A number that depends on the slot where the search for `hash` begins.
+    /// The slot where the search for `hash` begins, if that is taken.
     #[inline]
-    pub fn touch_slot(&self, hash: KeyHash) -> u64 {
-        let first = slot_hash(hash) as usize & (self.slots.num_buckets() - 1);
-        self.slots.get_bucket(first).map_or(0, |&it| it.into())
+    pub fn first_slot(&self, hash: KeyHash) -> Option<&u32> {
+        self.slots
+            .get_bucket(slot_hash(hash) as usize & (self.slots.num_buckets() - 1))
     }
 
     /// The row that a key with this hash most likely has, found without reading any row.
     #[inline]
     pub fn likely_row(&self, hash: KeyHash) -> Option<&Row> {
         Some(&self.rows[*self.slots.find(slot_hash(hash), |_| true)? as usize])
+    }
+
+    /// Where the next new key goes, if there is room for it already.
+    #[inline]
+    pub fn vacant_row(&self) -> Option<&Row> {
+        self.rows.vacant()
     }
 
     /// The number of the row of `key`.
@@ -176,6 +176,10 @@ impl Bucket {
 
     pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
         (0..self.rows.len()).map(|number| self.entry(number))
+    }
+
+    pub fn positions(&self) -> impl Iterator<Item = LogPos> {
+        (0..self.rows.len()).map(|number| self.rows[number].at)
     }
 
     /// Gives a row a new place, and returns the old.

@@ -12,8 +12,9 @@ use dds_maps::{Key, Moment, TableId, Version};
 use super::cache::Cache;
 use super::cuts::Cut;
 use super::log::Log;
-use super::place::{Kind, Place};
-use super::record::{Content, FIRST_OFFSET, Item, LogPos, Record, SegmentHeader};
+use super::old_segment::{OldSegment, Stop, Walk};
+use super::place::Place;
+use super::record::{Content, Item, LogPos, Record, SegmentHeader};
 use super::tables::Tables;
 use super::warm::{WARM_BATCH, warm};
 use crate::disk::{Disk, DiskError, DiskJob, DiskOp, Owner};
@@ -31,28 +32,6 @@ const YIELD_BYTES: usize = 4 << 20;
 const PACE: i64 = 4;
 const READ_RETRY: Duration = Duration::from_secs(1);
 
-/// The oldest segment, read back into memory.
-pub struct OldSegment {
-    header: SegmentHeader,
-    bytes: Vec<u8>,
-}
-
-impl OldSegment {
-    pub fn generation(&self) -> u32 {
-        self.header.generation
-    }
-
-    /// The content of the record at `place`, which is [`Content::Lost`] if that is unreadable.
-    pub fn content(&self, place: &Place) -> Content<'_> {
-        let record = self.header.record_at(&self.bytes, place.at.offset());
-        match (place.kind, record.and_then(|(record, _)| record.item())) {
-            (Kind::Removed, _) => Content::Removed,
-            (_, Some((_, item))) if item.version == place.version => item.content,
-            _ => Content::Lost,
-        }
-    }
-}
-
 enum Phase {
     Idle,
     /// A read has failed, and is tried again at this moment.
@@ -60,7 +39,7 @@ enum Phase {
     Reading(SegmentHeader),
     /// Held writes and outcomes must move on before the copying starts.
     Read(OldSegment),
-    Copying(OldSegment, u32),
+    Copying(OldSegment, Walk),
 }
 
 pub struct Compactor {
@@ -234,8 +213,9 @@ impl Compactor {
         None
     }
 
-    pub fn start_copying(&mut self, segment: OldSegment) {
-        self.phase = Phase::Copying(segment, FIRST_OFFSET);
+    pub fn start_copying(&mut self, segment: OldSegment, tables: &Tables) {
+        let walk = Walk::new(&segment, tables);
+        self.phase = Phase::Copying(segment, walk);
     }
 
     /// Does a bounded share of the copying.
@@ -249,41 +229,38 @@ impl Compactor {
         } else if now >= self.idle_step_at {
             (step_bytes, self.idle_step_at) = (step_bytes.max(IDLE_STEP.0), now + IDLE_STEP.1);
         }
-        let Phase::Copying(segment, offset) = &mut self.phase else {
+        let Phase::Copying(segment, walk) = &mut self.phase else {
             return;
         };
         let mut mover = Mover { log, tables, cache };
-        let (start, generation) = (*offset, segment.generation());
-        let (mut batch, mut is_finished) = (Vec::with_capacity(WARM_BATCH), false);
-        while !is_finished && *offset - start < step_bytes {
-            let mut is_damaged = false;
-            while !is_finished && batch.len() < WARM_BATCH && *offset - start < step_bytes {
-                match segment.header.record_at(&segment.bytes, *offset) {
-                    Some((Record::Seal { .. }, _)) => is_finished = true,
-                    Some((Record::End { .. }, _)) | None => {
-                        (is_finished, is_damaged) = (true, true)
-                    }
-                    Some((record, bytes)) => {
+        let (start, generation) = (walk.offset, segment.generation());
+        let (mut batch, mut stop) = (Vec::with_capacity(WARM_BATCH), None);
+        while stop.is_none() && walk.offset - start < step_bytes {
+            while stop.is_none() && batch.len() < WARM_BATCH && walk.offset - start < step_bytes {
+                match walk.next(segment) {
+                    Ok((record, offset)) => {
                         let is_entry = matches!(record, Record::Entry { .. });
-                        let at = LogPos::new(generation, *offset);
+                        let at = LogPos::new(generation, offset);
                         batch.extend(record.item().map(|item| (item, at, is_entry)));
-                        *offset += bytes;
                     }
+                    Err(why) => stop = Some(why),
                 }
             }
+            let are_live = walk.is_selective();
             let keys = batch
                 .iter()
-                .map(|&((table, item), ..)| (table, item.key, false));
+                .map(|&((table, item), ..)| (table, item.key, are_live));
             warm(mover.tables, mover.cache, keys);
             for (item, at, is_entry) in batch.drain(..) {
                 mover.move_if_live(item, at, is_entry);
             }
-            if is_damaged {
-                mover.salvage(segment);
-            }
         }
+        if stop == Some(Stop::Damaged) {
+            mover.salvage(segment);
+        }
+        let is_finished = stop.is_some();
         let capacity = mover.log.segment(generation).map_or(0, |it| it.capacity);
-        let passed = if is_finished { capacity } else { *offset }.saturating_sub(start);
+        let passed = if is_finished { capacity } else { walk.offset }.saturating_sub(start);
         self.credit = (self.credit + i64::from(passed) / PACE).min(i64::from(capacity) / PACE);
         if is_finished {
             mover.carry_floors(generation);

@@ -8,6 +8,7 @@ use dds_maps::{Key, KeyHash, Partition, Position, WallMillis};
 
 use super::bucket::{Bucket, Entry};
 use super::place::Place;
+use super::record::LogPos;
 
 /// What a record costs in the log beyond its key and value, once compaction has copied it.
 const RECORD_OVERHEAD_BYTES: u64 = 20;
@@ -59,6 +60,10 @@ impl Index {
     #[inline]
     pub fn hash(&self, key: &[u8]) -> KeyHash {
         KeyHash::of(key, self.seed)
+    }
+
+    pub fn seed(&self) -> u64 {
+        self.seed
     }
 
     pub fn census(&self) -> Census {
@@ -213,6 +218,19 @@ impl Index {
         let (number, due) = buckets.find_map(|(number, it)| Some((number, it.due(now)?)))?;
         due.for_each(|entry| each(KeyHash::of(entry.key, seed), entry));
         self.starts.get(number + 1).copied()
+    }
+
+    /// How many keys it has, removed ones too.
+    pub fn rows(&self) -> usize {
+        self.buckets.iter().map(Bucket::len).sum()
+    }
+
+    /// Hands `each` the place in the log of every entry.
+    pub fn each_position(&self, mut each: impl FnMut(LogPos)) {
+        self.buckets
+            .iter()
+            .flat_map(Bucket::positions)
+            .for_each(&mut each);
     }
 
     /// Every entry, removed keys too, in no order.

@@ -255,9 +255,9 @@ impl Log {
     /// Somebody waits for all records so far to be written, or synced. Gives the place to wait for.
     #[inline]
     pub fn demand(&mut self, durability: Durability) -> LogPos {
-        self.write_wanted = self.end;
-        if durability != Durability::Buffered {
-            self.sync_wanted = self.end;
+        match durability {
+            Durability::Buffered => self.write_wanted = self.end,
+            _ => self.sync_wanted = self.end,
         }
         self.end
     }
@@ -298,8 +298,12 @@ impl Log {
             }
             self.write_wanted = self.cursor;
         }
+        // What must be synced gains nothing from being written while the last sync is still running.
+        let can_sync_more = self.syncing.is_none() && self.written < self.sync_wanted;
         if self.writing.is_none()
-            && (self.written < self.write_wanted || self.unwritten_bytes >= LAZY_WRITE.1)
+            && (can_sync_more
+                || self.written < self.write_wanted
+                || self.unwritten_bytes >= LAZY_WRITE.1)
         {
             self.start_write(disk);
         }

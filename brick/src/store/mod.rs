@@ -9,9 +9,12 @@ mod compaction;
 mod cuts;
 mod index;
 mod log;
+mod old_segment;
 mod paged;
 mod place;
+mod plain;
 mod reader;
+mod rebuild;
 mod record;
 mod replay;
 mod spares;
@@ -24,18 +27,19 @@ use dds_wire::message::Decline;
 pub use self::bucket::Entry;
 use self::cache::Cache;
 use self::compaction::Compactor;
-pub use self::compaction::OldSegment;
 pub use self::cuts::Cut;
 pub use self::log::Log;
 use self::log::SEGMENT_OVERHEAD_BYTES;
+pub use self::old_segment::OldSegment;
 pub use self::place::{Kind, Place};
 pub use self::reader::{Gathered, Reader, Wanted};
+pub use self::rebuild::{Change, Changes, rebuild};
 pub use self::record::{
     Content, FIRST_OFFSET, Item, LogPos, Record, Remembered, SegmentHeader, WriteRef,
 };
 pub use self::replay::{LogBounds, replay};
 pub use self::tables::Tables;
-pub use self::warm::{Changes, WARM_BATCH, warm};
+pub use self::warm::{WARM_BATCH, warm};
 use crate::Config;
 use crate::disk::Disk;
 

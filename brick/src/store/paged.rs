@@ -37,6 +37,12 @@ impl<T: Default> Paged<T> {
         (self[last], self.len) = (item, last + 1);
     }
 
+    /// The place of the next item, if its page is there.
+    #[inline]
+    pub fn vacant(&self) -> Option<&T> {
+        Some(&self.pages.get(self.len / PAGE)?[self.len % PAGE])
+    }
+
     /// Takes an item out, and puts the last in its place.
     pub fn swap_remove(&mut self, number: usize) -> T {
         let last = self.len - 1;

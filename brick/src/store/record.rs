@@ -5,7 +5,7 @@ use dds_maps::{
     WriteId,
 };
 use dds_wire::change::Ties;
-use dds_wire::codec;
+
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -245,7 +245,7 @@ impl SegmentHeader {
     pub fn append(&self, out: &mut Vec<u8>, offset: u32, record: &Record<'_>) {
         let start = out.len();
         out.extend_from_slice(&[0; CHECKSUM_BYTES]);
-        codec::append(out, record);
+        record.append_to(out);
         let (checksum, body) = out[start..].split_at_mut(CHECKSUM_BYTES);
         checksum.copy_from_slice(&self.checksum(offset, body));
     }
@@ -255,7 +255,7 @@ impl SegmentHeader {
     pub fn parse<'a>(&self, bytes: &'a [u8], offset: u32) -> Option<(Record<'a>, u32)> {
         let (checksum, body) = bytes.split_first_chunk::<CHECKSUM_BYTES>()?;
         let mut rest = body;
-        let record = codec::take(&mut rest).ok()?;
+        let record = Record::take_from(&mut rest)?;
         let body = &body[..body.len() - rest.len()];
         (*checksum == self.checksum(offset, body))
             .then_some((record, (CHECKSUM_BYTES + body.len()) as u32))

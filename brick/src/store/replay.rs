@@ -16,6 +16,7 @@ use crate::disk::{DiskError, DiskOp, FileId, Files, read_now};
 
 /// More than a batch with no record takes, with its end.
 const EMPTY_BATCH_BYTES: usize = 64;
+const READ_AHEAD_SEGMENTS: usize = 2;
 
 /// What is known of the log from outside it, so that a missing file does not go unnoticed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -56,6 +57,9 @@ struct Scanner<'a> {
 
 impl Scanner<'_> {
     fn read(&mut self, file: LogFile) -> Result<Vec<u8>, DiskError> {
+        if let Some((_, next)) = self.unread.values().nth(READ_AHEAD_SEGMENTS) {
+            self.files.read_ahead(next.id());
+        }
         read_now(self.files, file.id(), file.bytes.into())
     }
 
@@ -74,7 +78,11 @@ impl Scanner<'_> {
     }
 }
 
-/// Hands every record to `apply`, in order, with its place and length. `in_order` says that the
+/// Takes a record, its place and length, and whether there was damage before it.
+pub trait Apply: FnMut(Record<'_>, (LogPos, u32), bool) {}
+impl<F: FnMut(Record<'_>, (LogPos, u32), bool)> Apply for F {}
+
+/// Hands every record to `apply`, in order. `in_order` says that the
 /// files are as the last run wrote them, so that only its last write can be incomplete, and only at
 /// its end. After a power cut any unsynced sector may be missing.
 pub fn replay(
@@ -82,7 +90,7 @@ pub fn replay(
     listing: &[(FileId, u64)],
     bounds: LogBounds,
     in_order: bool,
-    apply: &mut dyn FnMut(Record<'_>, (LogPos, u32)),
+    apply: &mut impl Apply,
 ) -> Result<Replayed, Fatal> {
     let mut log = Replayed {
         torn: false,
@@ -202,7 +210,7 @@ impl Replayed {
         header: &SegmentHeader,
         segment: &[u8],
         offset: &mut u32,
-        apply: &mut dyn FnMut(Record<'_>, (LogPos, u32)),
+        apply: &mut impl Apply,
     ) -> Stop {
         while let Some((record, bytes)) = header.record_at(segment, *offset) {
             match record {
@@ -210,7 +218,11 @@ impl Replayed {
                 Record::Seal { next } if next > header.generation => return Stop::Sealed(next),
                 Record::Seal { .. } => break,
                 Record::Batch { synced, .. } => self.reported = synced,
-                record => apply(record, (LogPos::new(header.generation, *offset), bytes)),
+                record => apply(
+                    record,
+                    (LogPos::new(header.generation, *offset), bytes),
+                    !self.damage.is_empty(),
+                ),
             }
             self.largest_record = self.largest_record.max(bytes);
             *offset += bytes;

@@ -3,58 +3,73 @@
 //! A lookup is a chain of cache misses, each waiting for the last. Taking one link of many chains in a
 //! tight loop lets the processor wait for them all at once.
 
-use std::hint::black_box;
-
-use dds_maps::{Key, KeyHash, TableId};
+use dds_maps::{KeyHash, TableId};
 use smallvec::SmallVec;
 
 use super::bucket::Bucket;
 use super::cache::Cache;
-use super::place::Place;
 use super::tables::Tables;
 
 /// Enough to overlap the misses, and few enough that the first is still cached after the last.
 pub const WARM_BATCH: usize = 64;
 const LINE_BYTES: usize = 64;
 /// Beyond this, the processor's own prefetching has caught on.
-const WARMED_VALUE_BYTES: usize = 256;
+const WARMED_LINES: usize = 4;
 
-/// Changes of the index that replay has made, and that are applied in warmed batches.
-#[derive(Default)]
-pub struct Changes(Vec<(TableId, Key, KeyHash, Place)>);
-
-impl Changes {
-    #[inline]
-    pub fn push(&mut self, change: (TableId, Key, KeyHash, Place), tables: &mut Tables) {
-        self.0.push(change);
-        if self.0.len() == WARM_BATCH {
-            self.apply(tables);
-        }
-    }
-
-    pub fn apply(&mut self, tables: &mut Tables) {
-        let buckets = (self.0.iter())
-            .filter_map(|&(id, _, hash, _)| Some((tables.get(id)?.index.bucket_of(hash), hash)));
-        warm_rows(&buckets.collect::<SmallVec<[_; WARM_BATCH]>>());
-        for (table, key, hash, place) in self.0.drain(..) {
-            tables.apply(table, &key, hash, place);
-        }
-    }
+/// Warms the index for keys that may well be new to it.
+pub fn warm_for_changes(tables: &Tables, keys: impl Iterator<Item = (TableId, KeyHash)>) {
+    let buckets = keys.filter_map(|(id, hash)| Some((tables.get(id)?.index.bucket_of(hash), hash)));
+    let buckets: SmallVec<[_; WARM_BATCH]> = buckets.collect();
+    buckets.iter().for_each(|it| prefetch_item(it.0));
+    (buckets.iter().filter_map(|it| it.0.vacant_row())).for_each(prefetch_item);
+    warm_rows(&buckets);
 }
 
 #[inline]
 fn warm_rows(buckets: &[(&Bucket, KeyHash)]) {
-    black_box(
-        buckets
-            .iter()
-            .map(|&(bucket, hash)| bucket.touch_slot(hash))
-            .sum::<u64>(),
-    );
+    for &(bucket, hash) in buckets {
+        // No branch may depend on the miss, or a wrong guess would wait for it.
+        prefetch_line(
+            bucket
+                .first_slot(hash)
+                .map_or(std::ptr::null(), std::ptr::from_ref)
+                .cast(),
+        );
+    }
     let rows = buckets
         .iter()
         .filter_map(|&(bucket, hash)| bucket.likely_row(hash));
-    let rows: SmallVec<[_; WARM_BATCH]> = rows.collect();
-    black_box(rows.into_iter().fold(0, |sum, row| sum ^ row.touch()));
+    rows.for_each(prefetch_item);
+}
+
+/// Asks for the cache line at `address`. Unlike a load, this holds up nothing that follows.
+#[inline(always)]
+fn prefetch_line(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    #[allow(unsafe_code)]
+    // SAFETY: every x86-64 has the instruction, and it neither faults nor changes memory.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
+/// Asks for something that lies in one or two lines.
+#[inline(always)]
+fn prefetch_item<T>(item: &T) {
+    let first = std::ptr::from_ref(item).cast::<u8>();
+    prefetch_line(first);
+    prefetch_line(first.wrapping_add(size_of::<T>() - 1));
+}
+
+/// Asks for the beginning of `bytes`.
+#[inline(always)]
+pub fn prefetch(bytes: &[u8]) {
+    let last = bytes.len().saturating_sub(1);
+    for line in 0..WARMED_LINES {
+        prefetch_line(bytes.as_ptr().wrapping_add(last.min(line * LINE_BYTES)));
+    }
 }
 
 /// Warms the index for `keys`, and the cache for those that come with `true`.
@@ -77,12 +92,5 @@ pub fn warm<'a>(
     }
     warm_rows(&buckets);
     let values: SmallVec<[_; WARM_BATCH]> = cached.iter().map(|&it| cache.any_value(it)).collect();
-    let mut sum = 0;
-
-    for value in values {
-        let value = &value[..value.len().min(WARMED_VALUE_BYTES)];
-        let lines = value.iter().step_by(LINE_BYTES).chain(value.last());
-        sum ^= lines.map(|&byte| u64::from(byte)).sum::<u64>();
-    }
-    black_box(sum);
+    values.into_iter().for_each(prefetch);
 }

@@ -359,7 +359,8 @@ impl Logic {
             }
         }
         // Before anything goes by a silence that these frames have ended.
-        if now.steady >= self.next_tick {
+        let is_sweep_due = self.cluster.take_changed() || now.steady >= self.next_sweep;
+        if is_sweep_due || now.steady >= self.next_tick {
             self.next_tick = now.steady + SWEEP_INTERVALS.0;
             self.cluster.tick();
         }
@@ -367,7 +368,7 @@ impl Logic {
         self.start_submitted(now);
         let (cluster, outbox) = (&mut self.cluster, &mut self.outbox);
         self.writes.retry_due(cluster, outbox);
-        if cluster.take_changed() || now.steady >= self.next_sweep {
+        if is_sweep_due {
             self.sweep();
         }
         self.advance();
@@ -375,7 +376,6 @@ impl Logic {
 
     fn sweep(&mut self) {
         let (cluster, outbox) = (&mut self.cluster, &mut self.outbox);
-        cluster.tick();
         self.throttle.sweep(cluster, outbox);
         self.admin.sweep(cluster, outbox);
         let oldest = [

@@ -137,6 +137,7 @@ impl Throttle {
         self.0.retain(|&table, line| {
             if cluster.routes.rate_limit(table).is_none() {
                 released.extend(line.queue.drain(..).map(|it| (it.held, table)));
+                line.needed = 0;
             } else if now < line.valid_at {
                 return true;
             }

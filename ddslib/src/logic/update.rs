@@ -49,7 +49,7 @@ impl Draft {
             )),
         };
         Self {
-            version: self.version.next(),
+            version: Version(self.version.0.saturating_add(1)),
             content,
         }
     }

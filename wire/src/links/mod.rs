@@ -174,7 +174,7 @@ impl Links {
             serial: self.next_serial,
         };
         let mut writer = FrameWriter::new();
-        writer.push(&self.hello.opening());
+        writer.push(|out| codec::append(out, &self.hello.opening()));
         writer.end_frame();
         self.links.insert(Link {
             id,
@@ -247,7 +247,7 @@ impl Links {
         let Some(link) = self.get_mut(id).filter(|link| link.lost.is_none()) else {
             return;
         };
-        link.writer.push(message);
+        link.writer.push(|out| message.append_to(out));
         if link.writer.backlog() > MAX_BACKLOG_BYTES {
             self.close(id, CloseReason::Policy("too much is left unread"));
         } else if !std::mem::replace(&mut link.in_unsent, true) {
@@ -294,7 +294,8 @@ impl Links {
         self.clients -= usize::from(link.is_client());
         self.handshakes.retain(|&other| other != id);
         if link.lost.is_none() && Some(id) != self.loopback {
-            link.writer.push(&Message::Goodbye(&reason.to_string()));
+            link.writer
+                .push(|out| Message::Goodbye(&reason.to_string()).append_to(out));
             let unsent = link.writer.unsent();
             let last_words = unsent[..unsent.len().min(READ_AHEAD_BYTES)].to_vec();
             self.actions.push_back(LinkAction::Close(id, last_words));
@@ -402,7 +403,7 @@ impl Links {
             return None;
         }
         self.messages += 1;
-        match codec::take(rest) {
+        match Message::take_from(rest) {
             Ok(message) => Some(message),
             Err(malformed) => {
                 self.close(id, CloseReason::Malformed(malformed));

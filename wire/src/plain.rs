@@ -1,0 +1,467 @@
+//! A shortcut through the [`codec`] for the few messages and records that every request makes.
+//!
+//! It gives the same bytes as the general way, in less than half the time. Whatever is unusual goes the
+//! general way, so a shortcut may always give up, and must only never differ.
+
+use dds_maps::{
+    Age, CoordinatorId, Epoch, Era, GroupId, GroupRef, Partition, TableId, Version, WallMillis,
+    WriteId,
+};
+
+use crate::change::{Action, Op, Ops};
+use crate::codec::{self, Malformed};
+use crate::message::{Basis, Found, Get, Message, Prepare, Stored, Tag, Vote};
+
+/// The most bytes of fixed fields that are written in one go.
+const ROOM: usize = 128;
+
+/// Fixed fields that are being written.
+pub struct Fields<'a> {
+    room: &'a mut [u8; ROOM],
+    len: usize,
+}
+
+impl Fields<'_> {
+    /// Adds a field.
+    #[inline(always)]
+    pub fn put(&mut self, field: impl Plain) -> &mut Self {
+        field.put(self);
+        self
+    }
+}
+
+/// Appends to `out` the fields that `write` puts.
+#[inline(always)]
+pub fn append(out: &mut Vec<u8>, write: impl FnOnce(&mut Fields<'_>)) {
+    let start = out.len();
+    out.extend_from_slice(&[0; ROOM]);
+    let room = out.last_chunk_mut().expect("it was just added");
+    let mut fields = Fields { room, len: 0 };
+    write(&mut fields);
+    let len = fields.len;
+    out.truncate(start + len);
+}
+
+/// Appends the fields that `write` puts, and then `bytes` with their length.
+#[inline(always)]
+pub fn append_with(out: &mut Vec<u8>, bytes: &[u8], write: impl FnOnce(&mut Fields<'_>)) {
+    append(out, |fields| {
+        write(fields);
+        fields.put(bytes.len() as u64);
+    });
+    out.extend_from_slice(bytes);
+}
+
+/// The bytes that are yet to be read.
+pub struct Rest<'a>(pub &'a [u8]);
+
+impl<'a> Rest<'a> {
+    /// Reads a field.
+    #[inline(always)]
+    pub fn take<T: Plain>(&mut self) -> Option<T> {
+        T::take(self)
+    }
+
+    /// Reads a byte that must be this one, such as the number of a variant.
+    #[inline(always)]
+    pub fn expect(&mut self, byte: u8) -> Option<()> {
+        (self.take::<u8>()? == byte).then_some(())
+    }
+
+    /// Reads bytes with their length.
+    #[inline(always)]
+    pub fn bytes(&mut self) -> Option<&'a [u8]> {
+        let len = self.take::<u32>()?;
+        self.0.split_off(..len as usize)
+    }
+}
+
+/// A field of a few bytes.
+#[allow(missing_docs)]
+pub trait Plain: Sized {
+    fn put(self, fields: &mut Fields<'_>);
+    fn take(rest: &mut Rest<'_>) -> Option<Self>;
+}
+
+impl Plain for u8 {
+    #[inline(always)]
+    fn put(self, fields: &mut Fields<'_>) {
+        fields.room[fields.len] = self;
+        fields.len += 1;
+    }
+
+    #[inline(always)]
+    fn take(rest: &mut Rest<'_>) -> Option<Self> {
+        rest.0.split_off_first().copied()
+    }
+}
+
+impl Plain for [u8; 8] {
+    #[inline(always)]
+    fn put(self, fields: &mut Fields<'_>) {
+        fields.room[fields.len..][..8].copy_from_slice(&self);
+        fields.len += 8;
+    }
+
+    #[inline(always)]
+    fn take(rest: &mut Rest<'_>) -> Option<Self> {
+        rest.0.split_off(..8)?.try_into().ok()
+    }
+}
+
+/// Reads a varint of at most so many bytes.
+#[inline(always)]
+fn varint(rest: &mut Rest<'_>, most_bytes: u32) -> Option<u64> {
+    let mut number = 0;
+    for place in 0..most_bytes {
+        let byte = rest.take::<u8>()?;
+        number |= u64::from(byte & 0x7f) << (7 * place);
+        if byte < 0x80 {
+            return Some(number);
+        }
+    }
+    None
+}
+
+impl Plain for u64 {
+    #[inline(always)]
+    fn put(mut self, fields: &mut Fields<'_>) {
+        while self >= 0x80 {
+            fields.put(self as u8 | 0x80);
+            self >>= 7;
+        }
+        fields.put(self as u8);
+    }
+
+    #[inline(always)]
+    fn take(rest: &mut Rest<'_>) -> Option<Self> {
+        varint(rest, 9)
+    }
+}
+
+impl<T: Plain> Plain for Option<T> {
+    #[inline(always)]
+    fn put(self, fields: &mut Fields<'_>) {
+        fields.put(self.is_some());
+        if let Some(field) = self {
+            fields.put(field);
+        }
+    }
+
+    #[inline(always)]
+    fn take(rest: &mut Rest<'_>) -> Option<Self> {
+        match rest.take()? {
+            true => rest.take().map(Some),
+            false => Some(None),
+        }
+    }
+}
+
+/// Makes a type [`Plain`] that stands for another: with the way to that, and the way to read it.
+macro_rules! plain_as {
+    ($($name:ty: $to:expr, $read:expr;)*) => {$(
+        impl Plain for $name {
+            #[inline(always)]
+            fn put(self, fields: &mut Fields<'_>) {
+                let to: fn(Self) -> _ = $to;
+                fields.put(to(self));
+            }
+
+            #[inline(always)]
+            fn take(rest: &mut Rest<'_>) -> Option<Self> {
+                let read: fn(&mut Rest<'_>) -> Option<Self> = $read;
+                read(rest)
+            }
+        }
+    )*};
+}
+
+plain_as! {
+    bool: u8::from, |rest| rest.take::<u8>()?.try_into().ok();
+    u32: u64::from, |rest| varint(rest, 5)?.try_into().ok();
+    Epoch: |it| it.0, |rest| rest.take().map(Epoch);
+    Era: |it| it.0, |rest| rest.take().map(Era);
+    TableId: |it| it.0, |rest| rest.take().map(TableId);
+    Partition: u64::from, |rest| Some(std::num::NonZeroU64::new(rest.take()?)?.into());
+    WallMillis: WallMillis::get, |rest| rest.take().filter(|&it| it > 0).map(WallMillis::new);
+    Age: <[u8; 8]>::from, |rest| rest.take::<[u8; 8]>().map(Into::into);
+    CoordinatorId: <[u8; 8]>::from, |rest| rest.take::<[u8; 8]>().map(Into::into);
+    Version: <[u8; 8]>::from, |rest| rest.take::<[u8; 8]>().map(Into::into);
+}
+
+/// Makes a struct [`Plain`], given all its fields in order.
+#[macro_export]
+macro_rules! plain_struct {
+    ($name:ident: $($field:ident),*) => {
+        impl $crate::plain::Plain for $name {
+            #[inline(always)]
+            fn put(self, fields: &mut $crate::plain::Fields<'_>) {
+                $(fields.put(self.$field);)*
+            }
+
+            #[inline(always)]
+            fn take(rest: &mut $crate::plain::Rest<'_>) -> Option<Self> {
+                Some(Self { $($field: rest.take()?),* })
+            }
+        }
+    };
+}
+
+plain_struct!(Tag: slot, serial);
+plain_struct!(GroupId: table, partition);
+plain_struct!(GroupRef: id, epoch);
+plain_struct!(WriteId: coordinator, sequence);
+
+const GET: u8 = 0;
+const FOUND: u8 = 1;
+const PREPARE: u8 = 2;
+const VOTE: u8 = 3;
+const COMMIT: u8 = 4;
+/// `None`, `Ok`, and the usual variant of any other enum.
+const FIRST: u8 = 0;
+
+impl<'a> Message<'a> {
+    /// Like [`codec::append`].
+    #[inline]
+    pub fn append_to(&self, out: &mut Vec<u8>) {
+        match *self {
+            Self::Get(Get {
+                tag,
+                group,
+                key,
+                options: None,
+            }) => {
+                append_with(out, key, |it| _ = it.put(GET).put(tag).put(group));
+                out.push(FIRST);
+            }
+            Self::Found(Found {
+                tag,
+                basis: Basis::Lease,
+                state: Ok(stored),
+            }) => {
+                append_with(out, stored.value, |it| {
+                    it.put(FOUND).put(tag).put(FIRST).put(FIRST);
+                    it.put(stored.version).put(stored.expiry).put(stored.is_due);
+                });
+            }
+            Self::Prepare(
+                ref prepare @ Prepare {
+                    span: None,
+                    timing: None,
+                    ops:
+                        Ops::One(Op {
+                            key,
+                            test: None,
+                            action:
+                                Action::Put {
+                                    value,
+                                    expiry: None,
+                                },
+                        }),
+                    ..
+                },
+            ) => {
+                append_with(out, key, |it| {
+                    it.put(PREPARE)
+                        .put(prepare.tag)
+                        .put(prepare.id)
+                        .put(prepare.era);
+                    it.put(prepare.group)
+                        .put(FIRST)
+                        .put(prepare.version)
+                        .put(prepare.age);
+                    it.put(prepare.forget_lag).put(FIRST).put(FIRST);
+                });
+                append_with(out, value, |it| _ = it.put(FIRST).put(FIRST));
+                out.push(FIRST);
+            }
+            Self::Vote(Vote {
+                tag,
+                held: Ok(existed),
+                settled_below,
+                era,
+            }) => append(out, |it| {
+                it.put(VOTE)
+                    .put(tag)
+                    .put(FIRST)
+                    .put(existed)
+                    .put(settled_below)
+                    .put(era);
+            }),
+            Self::Commit(group, id) => append(out, |it| _ = it.put(COMMIT).put(group).put(id)),
+            _ => codec::append(out, self),
+        }
+    }
+
+    /// Like [`codec::take`].
+    #[inline]
+    pub fn take_from(bytes: &mut &'a [u8]) -> Result<Self, Malformed> {
+        let mut rest = Rest(bytes);
+        match Self::take_plain(&mut rest) {
+            Some(message) => {
+                *bytes = rest.0;
+                Ok(message)
+            }
+            None => codec::take(bytes),
+        }
+    }
+
+    #[inline(always)]
+    fn take_plain(rest: &mut Rest<'a>) -> Option<Self> {
+        Some(match rest.take()? {
+            GET => Self::Get(Get {
+                tag: rest.take()?,
+                group: rest.take()?,
+                key: rest.bytes()?,
+                options: rest.expect(FIRST).map(|()| None)?,
+            }),
+            FOUND => Self::Found(Found {
+                tag: rest.take()?,
+                basis: rest.expect(FIRST).map(|()| Basis::Lease)?,
+                state: Ok(Stored {
+                    version: rest.expect(FIRST).and_then(|()| rest.take())?,
+                    expiry: rest.take()?,
+                    is_due: rest.take()?,
+                    value: rest.bytes()?,
+                }),
+            }),
+            PREPARE => Self::Prepare(Prepare {
+                tag: rest.take()?,
+                id: rest.take()?,
+                era: rest.take()?,
+                group: rest.take()?,
+                span: rest.expect(FIRST).map(|()| None)?,
+                version: rest.take()?,
+                age: rest.take()?,
+                forget_lag: rest.take()?,
+                timing: rest.expect(FIRST).map(|()| None)?,
+                ops: Ops::One(Op {
+                    key: rest.expect(FIRST).and_then(|()| rest.bytes())?,
+                    test: rest.expect(FIRST).map(|()| None)?,
+                    action: Action::Put {
+                        value: rest.expect(FIRST).and_then(|()| rest.bytes())?,
+                        expiry: rest.take()?,
+                    },
+                }),
+            }),
+            VOTE => Self::Vote(Vote {
+                tag: rest.take()?,
+                held: Ok(rest.expect(FIRST).and_then(|()| rest.take())?),
+                settled_below: rest.take()?,
+                era: rest.take()?,
+            }),
+            COMMIT => Self::Commit(rest.take()?, rest.take()?),
+            _ => return None,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn usual_messages(numbers: [u64; 6], key: &[u8]) -> [Message<'_>; 5] {
+        let [a, b, c, d, e, f] = numbers;
+        let (tag, era) = (
+            Tag {
+                slot: a as u32,
+                serial: b as u32,
+            },
+            Era(c),
+        );
+        let partition = std::num::NonZeroU64::new(d | 1).unwrap().into();
+        let group = GroupRef {
+            id: GroupId {
+                table: TableId(e),
+                partition,
+            },
+            epoch: Epoch(f),
+        };
+        let id = WriteId {
+            coordinator: CoordinatorId(a),
+            sequence: b,
+        };
+        let (version, value) = (Version(d), &key[key.len() / 2..]);
+        let expiry = (e % 2 == 0).then(|| WallMillis::new(e));
+        let stored = Stored {
+            version,
+            expiry,
+            is_due: f % 2 == 0,
+            value,
+        };
+        let ops = Ops::One(Op {
+            key,
+            test: None,
+            action: Action::Put {
+                value,
+                expiry: None,
+            },
+        });
+        let (span, timing, age, forget_lag) = (None, None, Age(e), a);
+        [
+            Message::Get(Get {
+                tag,
+                group,
+                key,
+                options: None,
+            }),
+            Message::Found(Found {
+                tag,
+                basis: Basis::Lease,
+                state: Ok(stored),
+            }),
+            Message::Prepare(Prepare {
+                tag,
+                id,
+                era,
+                group,
+                span,
+                version,
+                age,
+                forget_lag,
+                timing,
+                ops,
+            }),
+            Message::Vote(Vote {
+                tag,
+                held: Ok(a % 2 == 0),
+                settled_below: d,
+                era,
+            }),
+            Message::Commit(group.id, id),
+        ]
+    }
+
+    #[test]
+    fn usual_messages_take_the_shortcut() {
+        for message in usual_messages([1, 20, 300, 4000, 50_000, 1 << 40], b"key") {
+            let bytes = codec::encode(&message);
+            assert_eq!(Message::take_plain(&mut Rest(&bytes)), Some(message));
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(5000))]
+
+        #[test]
+        fn the_shortcut_never_differs_even_on_changed_bytes(
+            numbers in prop::array::uniform6(prop_oneof![Just(u64::MAX), (any::<u64>(), 0..64).prop_map(|(it, by)| it >> by)]),
+            key in prop::collection::vec(any::<u8>(), 0..300),
+            (at, byte, cut) in (0..80usize, prop_oneof![0..3u8, Just(0x80), any::<u8>()], 0..400usize),
+        ) {
+            for message in usual_messages(numbers, &key) {
+                let mut bytes = Vec::new();
+                message.append_to(&mut bytes);
+                prop_assert_eq!(&bytes, &codec::encode(&message));
+                let at = at % bytes.len();
+                bytes[at] = byte;
+                bytes.truncate(cut);
+                let (mut ours, mut theirs) = (&bytes[..], &bytes[..]);
+                prop_assert_eq!(Message::take_from(&mut ours), codec::take(&mut theirs));
+                prop_assert_eq!(ours, theirs);
+            }
+        }
+    }
+}
