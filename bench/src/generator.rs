@@ -1,10 +1,12 @@
 //! Sends a [`Work`] at a pace, checks the answers, and counts the successes.
 
 use std::hash::{BuildHasher, RandomState};
+use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use ddslib::{Core, Error, RequestId};
 use hdrhistogram::Histogram;
+use mio::unix::SourceFd;
 
 use crate::Failure;
 use crate::load::turn;
@@ -191,8 +193,11 @@ pub fn generate_many(
         mio::Events::with_capacity(generators.len()),
     );
     for it in &mut generators {
-        poll.registry()
-            .register(it.core, mio::Token(0), mio::Interest::READABLE)?;
+        poll.registry().register(
+            &mut SourceFd(&it.core.as_raw_fd()),
+            mio::Token(0),
+            mio::Interest::READABLE,
+        )?;
     }
     let began = Instant::now();
     while !generators.iter().all(Generator::is_done) {

@@ -1,14 +1,12 @@
 //! Load generators and benchmarks for Ninja DDS. They check what they read, and count only successes.
 //!
 //! A [`generator`] sends a [`work`] on [`records`]; [`load`] puts that behind `dds bench`. The suites in
-//! `suites/` start real bricks with [`cluster`], and watch what callers feel with [`callers`].
+//! `suites/` run it on real bricks.
 #![allow(clippy::disallowed_methods)] // Measuring is reading the clock.
 
-pub mod callers;
-pub mod cluster;
 pub mod generator;
 pub mod load;
-pub mod process;
+
 pub mod records;
 pub mod work;
 pub mod zipf;

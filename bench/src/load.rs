@@ -23,7 +23,7 @@ pub enum Op {
     Put,
 }
 
-/// The shape of a load.
+/// The shape of a load. Its fields are among those of `dds bench --json`.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Options {
     /// What each request does.
@@ -38,7 +38,7 @@ pub struct Options {
     pub seconds: f64,
 }
 
-/// What a load achieved.
+/// What a load achieved. Its fields are those of `dds bench --json`.
 #[derive(Clone, Debug, Serialize)]
 pub struct Report {
     /// What was asked for.

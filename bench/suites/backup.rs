@@ -4,10 +4,10 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use dds_bench::Failure;
-use dds_bench::callers::Callers;
 use ddslib::backup::{BackupOptions, RestoreOptions};
 use ddslib::{Client, TableOptions};
 
+use crate::callers::Callers;
 use crate::pauses::{WARM_UP, crowd, gaps, millis};
 use crate::plot::Plot;
 use crate::sheet::{Sheet, row};

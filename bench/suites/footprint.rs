@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use dds_bench::Failure;
 use dds_bench::load::{Op, Options};
-use dds_bench::{Failure, process};
 use ddslib::TableOptions;
 
 use crate::plot::Plot;
+use crate::process;
 use crate::sheet::{Sheet, row};
 use crate::{Scale, clean_load, loaded_table, start_cluster};
 

@@ -4,24 +4,36 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use dds_bench::Failure;
-use dds_bench::callers::{Callers, Felt};
-use dds_bench::cluster::Cluster;
-use ddslib::{Client, Order, Status, Table, TableOptions};
+use ddslib::{Client, Meter, Order, Status, Table, TableOptions};
 
+use crate::callers::{Callers, Felt};
+use crate::cluster::Cluster;
 use crate::pauses::{WARM_UP, crowd, gaps, millis};
 use crate::plot::Plot;
 use crate::sheet::{Sheet, row};
 use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster};
 
 fn keys_copied(status: &Status) -> u64 {
-    status.bricks.iter().map(|it| it.keys_copied).sum()
+    status
+        .bricks
+        .iter()
+        .map(|it| it.meters[Meter::KeysCopied])
+        .sum()
 }
 
 /// Waits until the heartbeats have brought the figures of the settled cluster.
 fn settled_with(cluster: &Cluster, copies: u64) -> Result<Status, Failure> {
     cluster.settle()?;
     sleep(WARM_UP);
-    cluster.wait_until(|it| it.settled && it.bricks.iter().map(|it| it.keys).sum::<u64>() == copies)
+    cluster.wait_until(|it| {
+        it.settled
+            && it
+                .bricks
+                .iter()
+                .map(|it| it.meters[Meter::Keys])
+                .sum::<u64>()
+                == copies
+    })
 }
 
 /// A table made on three bricks, to which bricks are added one at a time.
@@ -44,7 +56,12 @@ pub fn balance(scale: Scale) -> Result<(), Failure> {
         let moved = (copied - before) as f64 / share;
         most_moved = most_moved.max(moved);
         if reported.contains(&bricks) {
-            let largest = status.bricks.iter().map(|it| it.keys).max().unwrap_or(0);
+            let largest = status
+                .bricks
+                .iter()
+                .map(|it| it.meters[Meter::Keys])
+                .max()
+                .unwrap_or(0);
             let (partitions, evenness) =
                 (status.tables[0].partitions.len(), share / largest as f64);
             sheet.push(row![
@@ -88,7 +105,7 @@ fn split_and_merge(client: &Client, table: &Table, status: &Status) -> Result<()
 
 fn drain(client: &Client, cluster: &Cluster, address: &str) -> Result<(), Failure> {
     client.order(Order::decommission(address)).wait()?;
-    cluster.wait_until(|it| it.settled && it.bricks.iter().any(|it| it.is_drained))?;
+    cluster.wait_until(|it| it.settled && it.bricks.iter().any(|it| it.drained))?;
     Ok(())
 }
 

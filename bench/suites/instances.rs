@@ -8,6 +8,8 @@ use dds_bench::generator::{Pace, Tally, generate, generate_many};
 use dds_bench::work::Work;
 use ddslib::{Config, Core};
 
+use crate::Scale;
+
 /// What each of the paper's instances keeps in flight.
 pub const PAPERS_DEPTH: usize = 100;
 /// Time enough to connect, fetch the maps and warm the caches.
@@ -81,9 +83,10 @@ impl Instances {
         Ok(())
     }
 
-    pub fn warm_up(&mut self, work: &Work) -> Result<(), Failure> {
+    pub fn warm_up(&mut self, work: &Work, scale: Scale) -> Result<(), Failure> {
         let pace = Pace::Closed(PAPERS_DEPTH * self.0.len());
-        self.run(work, pace, WARM_UP).map(drop)
+        self.run(work, pace, scale.pick(WARM_UP, WARM_UP / 15))
+            .map(drop)
     }
 
     /// Successes per second with `depth` in flight in all.

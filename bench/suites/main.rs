@@ -4,6 +4,8 @@
 #![allow(clippy::disallowed_methods)] // Measuring is reading the clock.
 
 mod backup;
+mod callers;
+mod cluster;
 mod etcd;
 mod footprint;
 mod growth;
@@ -12,6 +14,7 @@ mod overload;
 mod pauses;
 mod peers;
 mod plot;
+mod process;
 mod redis;
 mod saturation;
 mod scaling;
@@ -19,16 +22,19 @@ mod server;
 mod sheet;
 mod storage;
 mod timeline;
+mod tls;
 mod transactions;
+mod up;
 mod web;
 mod workloads;
 
 use std::time::Duration;
 
-use dds_bench::cluster::Cluster;
 use dds_bench::{Failure, load};
 use ddslib::{Core, Durability, Request, Response, Table, TableOptions};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::cluster::Cluster;
 
 /// The paper's size.
 const VALUE_SIZE: usize = 150;
@@ -56,10 +62,11 @@ impl Scale {
 
 type Suite = fn(Scale) -> Result<(), Failure>;
 
-const SUITES: [(&str, Suite); 21] = [
+const SUITES: [(&str, Suite); 22] = [
     ("peers", peers::run),
+    ("tls", tls::run),
     ("scaling", scaling::run),
-    ("up", scaling::up),
+    ("up", up::run),
     ("read-load", overload::reads),
     ("write-load", overload::writes),
     ("sizes", workloads::sizes),
@@ -81,13 +88,7 @@ const SUITES: [(&str, Suite); 21] = [
 ];
 
 fn start_cluster(bricks: usize, flags: &[&str]) -> Result<Cluster, Failure> {
-    // Not the system's temporary directory, which is often in memory and would make syncs free.
-    Cluster::start(
-        env!("CARGO_BIN_EXE_dds"),
-        env!("CARGO_TARGET_TMPDIR"),
-        bricks,
-        flags,
-    )
+    Cluster::start(bricks, flags, None)
 }
 
 fn two_replicas(durability: Durability) -> TableOptions {
@@ -100,7 +101,7 @@ fn loaded_table(
     (name, options): (&str, TableOptions),
     (keys, value_size): (u64, usize),
 ) -> Result<Table, Failure> {
-    let mut core = Core::new(cluster.addresses())?;
+    let mut core = Core::new(cluster.config())?;
     let Response::Table(table) = load::call(&mut core, Request::create(name, options))? else {
         return Err("creating a table gave no table".into());
     };

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use dds_bench::Failure;
-use dds_bench::cluster::Cluster;
 use dds_bench::generator::Pace;
 use dds_bench::work::Work;
 use ddslib::{Config, Durability};
 
+use crate::cluster::Cluster;
 use crate::instances::{Instances, PAPERS_DEPTH};
 use crate::plot::Plot;
 use crate::sheet::{Sheet, row};
@@ -31,7 +31,7 @@ fn sweep(name: &'static str, cluster: &Cluster, work: &Work, scale: Scale) -> Re
         for (&depth, (few, many, memory)) in depths.iter().zip(&mut rows) {
             let rate = |count| {
                 let mut instances = Instances::new(cluster.addresses(), count)?;
-                instances.warm_up(work)?;
+                instances.warm_up(work, scale)?;
                 instances.rate(work, depth, scale.span(1))
             };
             few.push(rate(2)?);
@@ -66,7 +66,7 @@ fn flood(cluster: &Cluster, work: &Work, scale: Scale) -> Result<(), Failure> {
         Config::new(&cluster.addresses()).deadline(scale.pick(DEADLINE, 20 * DEADLINE)),
         1,
     )?;
-    instance.warm_up(work)?;
+    instance.warm_up(work, scale)?;
     let peak = instance.rate(work, 1600, scale.span(3))?;
     let mut sheet = Sheet::new(
         "write-flood",
@@ -101,7 +101,7 @@ fn flood(cluster: &Cluster, work: &Work, scale: Scale) -> Result<(), Failure> {
 fn fairness(cluster: &Cluster, work: &Work, scale: Scale) -> Result<(), Failure> {
     const WANTS: [usize; 4] = [1000, 4000, 16_000, 64_000];
     let mut instances = Instances::new(cluster.addresses(), WANTS.len())?;
-    instances.warm_up(work)?;
+    instances.warm_up(work, scale)?;
     let (pace, span) = (
         |it: usize| Pace::Closed(WANTS[it] / scale.pick(1, 100)),
         scale.span(10),

@@ -4,16 +4,16 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use dds_bench::Failure;
-use dds_bench::callers::{Callers, Crowd, Felt};
-use dds_bench::cluster::Cluster;
 use ddslib::{Status, TableOptions};
 use rustix::process::Signal;
 
+use crate::callers::{Callers, Crowd, Felt};
+use crate::cluster::Cluster;
 use crate::plot::Plot;
 use crate::sheet::{Sheet, row};
 use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster};
 
-/// How long the callers are watched after a brick has failed. It outlasts every target.
+/// How long the callers are watched after a brick has failed. It outlasts any failover.
 const WATCH: Duration = Duration::from_millis(2500);
 pub const WARM_UP: Duration = Duration::from_millis(500);
 
@@ -102,14 +102,15 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
         let mut cluster = start_cluster(bricks, &[])?;
         let table = loaded_table(&cluster, ("t", TableOptions::new()), (keys, VALUE_SIZE))?;
         let callers = Callers::start(&cluster.addresses(), &table, crowd(keys))?;
-        for event in [
+        let events = [
             Nothing,
             Kill,
             Freeze,
             KillLeader,
             FreezeLeader,
             RollingRestart,
-        ] {
+        ];
+        for &event in scale.pick(&events[..], &events[3..]) {
             let felt = (0..runs).map(|_| suffer(event, &mut cluster, &callers));
             let felt = felt.collect::<Result<Vec<_>, _>>()?;
             let [reads, writes] = gaps(&felt)?;

@@ -2,13 +2,14 @@
 
 use std::process::Command;
 
+use dds_bench::Failure;
 use dds_bench::work::Work;
-use dds_bench::{Failure, process};
 use ddslib::{Durability, TableOptions};
 
 use crate::etcd::Etcd;
 use crate::instances::Instances;
 use crate::plot::Plot;
+use crate::process;
 use crate::redis::{self, Commands, PIPELINED, Shards};
 use crate::server::{Server, free_ports};
 use crate::sheet::{Cell, Sheet, median, row};
@@ -84,7 +85,7 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
             1
         };
         let mut instances = Instances::new(cluster.addresses(), count)?;
-        instances.warm_up(&work)?;
+        instances.warm_up(&work, scale)?;
         let ours = &mut || instances.rate(&work, depth, span);
         let theirs = &mut || redis::rate(&redis.shards(), (commands, shape), span);
         sheet.push(compare(name, [ours, theirs], scale)?);

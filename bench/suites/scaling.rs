@@ -1,20 +1,17 @@
 //! The paper's first experiment: reads and writes against the number of bricks.
 
-use std::io::{BufRead, BufReader};
-use std::process::{Command, Stdio};
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use dds_bench::cluster::Cluster;
+use dds_bench::Failure;
 use dds_bench::generator::Pace;
 use dds_bench::work::Work;
-use dds_bench::{Failure, process};
-use ddslib::{Durability, Status};
-use rustix::process::{Pid, Signal, kill_process};
+use ddslib::{Durability, Meter, Status};
 
+use crate::cluster::Cluster;
 use crate::instances::{Instances, PAPERS_DEPTH};
 use crate::plot::Plot;
-use crate::server::free_ports;
+use crate::process;
 use crate::sheet::{Cell, Sheet, row};
 use crate::{Scale, VALUE_SIZE, loaded_table, start_cluster, two_replicas};
 
@@ -34,8 +31,11 @@ fn counts(cluster: &Cluster) -> Result<(u64, Vec<u64>), Failure> {
     sleep(HEARTBEATS);
     let bricks = cluster.settle()?.bricks;
     Ok((
-        bricks.iter().map(|it| it.messages).sum(),
-        bricks.iter().map(|it| it.keys_served).collect(),
+        bricks.iter().map(|it| it.meters[Meter::Messages]).sum(),
+        bricks
+            .iter()
+            .map(|it| it.meters[Meter::Reads] + it.meters[Meter::Writes])
+            .collect(),
     ))
 }
 
@@ -44,12 +44,12 @@ fn measure(
     cluster: &Cluster,
     instances: &mut Instances,
     work: &Work,
-    (depth, span): (usize, Duration),
+    (depth, scale): (usize, Scale),
 ) -> Result<[f64; 4], Failure> {
     let time = || Ok::<_, Failure>(cluster.processor_time()? + process::own_processor_time());
-    instances.warm_up(work)?;
+    instances.warm_up(work, scale)?;
     let (before, time_before) = (counts(cluster)?, time()?);
-    let tally = instances.run(work, Pace::Closed(depth), span)?;
+    let tally = instances.run(work, Pace::Closed(depth), scale.span(3))?;
     let (time, requests) = (time()? - time_before, tally.successes() as f64);
     let after = counts(cluster)?;
     let each = Vec::from_iter(after.1.iter().zip(before.1).map(|it| (it.0 - it.1) as f64));
@@ -66,10 +66,7 @@ fn measure(
 }
 
 pub fn run(scale: Scale) -> Result<(), Failure> {
-    let (sizes, keys) = scale.pick(
-        (&[2, 4, 8, 16, 32, 64, 128][..], 200_000),
-        (&[2, 4][..], 2000),
-    );
+    let (sizes, keys) = scale.pick((&[2, 4, 8, 16, 32, 64, 128][..], 200_000), (&[3][..], 2000));
     let mut sheet = Sheet::new(
         "scaling",
         "Bricks | Gets/s | Buffered puts/s | Sync puts/s | Get, µs | Buffered put, µs | Sync put, µs \
@@ -79,7 +76,7 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
     let mut largest = Vec::new();
     for &bricks in sizes {
         let cluster = start_cluster(bricks, &[])?;
-        let (records, load) = ((keys, VALUE_SIZE), (bricks * PAPERS_DEPTH, scale.span(3)));
+        let (records, load) = ((keys, VALUE_SIZE), (bricks * PAPERS_DEPTH, scale));
         let options = |durability| two_replicas(durability).fixed_partitions();
         let buffered = loaded_table(
             &cluster,
@@ -140,67 +137,5 @@ pub fn run(scale: Scale) -> Result<(), Failure> {
     sheet.save(
         scale,
         &[Plot::Bars("The largest cluster against the paper's", 4..6)],
-    )
-}
-
-/// The memory of the bricks of `dds up`, and the share of one core that they take together.
-fn idle_cost(up: u32, span: Duration) -> Result<(Vec<f64>, f64), Failure> {
-    let children = std::fs::read_to_string(format!("/proc/{up}/task/{up}/children"))?;
-    let bricks = children
-        .split_whitespace()
-        .map(str::parse)
-        .collect::<Result<Vec<u32>, _>>()?;
-    let time = || {
-        bricks
-            .iter()
-            .map(|&it| process::processor_time(it))
-            .sum::<Result<Duration, _>>()
-    };
-    let before = time()?;
-    sleep(span);
-    let busy = (time()? - before).div_duration_f64(span);
-    let megabytes = bricks
-        .iter()
-        .map(|&it| Ok(process::memory_bytes(it)? as f64 / 1e6));
-    Ok((megabytes.collect::<Result<_, Failure>>()?, busy))
-}
-
-/// How long `dds up` takes to start a large cluster, and what that costs when idle.
-pub fn up(scale: Scale) -> Result<(), Failure> {
-    let (bricks, directory) = (
-        scale.pick(128, 4),
-        tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?,
-    );
-    let mut sheet = Sheet::new(
-        "up",
-        "Start | Ready after, s | Memory of a brick, MB | Idle, % of a core",
-    );
-    for start in ["First", "Second"] {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_dds"));
-        let flags = format!(
-            "up --redis off --bricks {bricks} --port {}",
-            free_ports(bricks)?
-        );
-        command.args(flags.split(' ')).current_dir(&directory);
-        let (began, mut line) = (Instant::now(), String::new());
-        let mut up = command.stdout(Stdio::piped()).spawn()?;
-        let output = up
-            .stdout
-            .as_mut()
-            .map(|it| BufReader::new(it).read_line(&mut line));
-        let (took, cost) = (began.elapsed(), idle_cost(up.id(), scale.span(3)));
-        kill_process(Pid::from_child(&up), Signal::TERM)?;
-        if !up.wait()?.success() || !line.starts_with("ready") {
-            return Err(format!("dds up failed: {output:?} {line}").into());
-        }
-        let (megabytes, busy) = cost?;
-        sheet.push(row![start, took.as_secs_f64(), megabytes, 100.0 * busy]);
-    }
-    sheet.save(
-        scale,
-        &[
-            Plot::Bars("Seconds until ready", 1..2),
-            Plot::Bars("Memory of the median brick, MB", 2..3),
-        ],
     )
 }

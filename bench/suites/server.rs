@@ -15,11 +15,11 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 /// The first of `count` free ports in a row. None is given twice, and all lie below those that the
 /// system gives to connections.
 pub fn free_ports(count: u16) -> Result<u16, Failure> {
-    static NEXT: AtomicU16 = AtomicU16::new(20_000);
+    static NEXT: AtomicU16 = AtomicU16::new(10_000);
     let is_free = |port| TcpListener::bind(("127.0.0.1", port)).is_ok();
     let firsts = std::iter::repeat_with(|| NEXT.fetch_add(count, Ordering::Relaxed));
     let first = firsts
-        .take_while(|&first| first < 30_000)
+        .take_while(|&first| first < 20_000)
         .find(|&first| (first..first + count).all(is_free));
     Ok(first.ok_or("no ports are free")?)
 }

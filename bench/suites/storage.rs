@@ -6,13 +6,14 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use dds_bench::work::Work;
-use dds_bench::{Failure, load, process};
+use dds_bench::{Failure, load};
 use ddslib::{Core, Durability, TableOptions};
 use rustix::fs::{Advice, fadvise};
 use rustix::process::Signal;
 
 use crate::instances::Instances;
 use crate::plot::Plot;
+use crate::process;
 use crate::sheet::{Sheet, row};
 use crate::{DEPTH, Scale, VALUE_SIZE, loaded_table, start_cluster, two_replicas};
 
@@ -136,7 +137,7 @@ pub fn restart(scale: Scale) -> Result<(), Failure> {
         let began = Instant::now();
         cluster.restart(0)?;
         let took = began.elapsed();
-        Instances::new(cluster.addresses(), 1)?.warm_up(&Work::gets(&table, records))?;
+        Instances::new(cluster.addresses(), 1)?.warm_up(&Work::gets(&table, records), scale)?;
         sheet.push(row![
             name,
             took.as_secs_f64(),

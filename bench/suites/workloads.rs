@@ -24,7 +24,7 @@ pub fn sizes(scale: Scale) -> Result<(), Failure> {
         );
         let table = loaded_table(&cluster, ("t", two_replicas(Durability::Buffered)), records)?;
         let work = Work::gets(&table, records);
-        instances.warm_up(&work)?;
+        instances.warm_up(&work, scale)?;
         let rate = instances.rate(&work, DEPTH, scale.span(2))?;
         sheet.push(row![size, rate, rate * size as f64 / 1e6]);
         client.destroy(&table).wait()?;
@@ -61,7 +61,7 @@ pub fn ycsb(scale: Scale) -> Result<(), Failure> {
     for (name, reads, writing) in mixes {
         for (draw, work) in &draws {
             let work = work.clone().mixed(reads, writing);
-            instance.warm_up(&work)?;
+            instance.warm_up(&work, scale)?;
             let peak = instance.rate(&work, DEPTH, scale.span(2))?;
             let half = instance.run(&work, Pace::Open(peak / 2.0), scale.span(2))?;
             sheet.push(row![name, *draw, peak, half.millis(0.5), half.millis(0.99)]);

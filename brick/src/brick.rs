@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use dds_maps::{BrickInfo, ClusterMap, Moment, Now};
-use dds_wire::admin::Usage;
+
 use dds_wire::{LinkEvent, Links, Peers};
 
 use crate::admission::Admission;
@@ -22,11 +22,13 @@ use crate::local::Local;
 use crate::membership::{Host, IdentityFile, Lease, Pulse, Standing};
 use crate::net::Net;
 use crate::peer::Heartbeat;
+use crate::permits::Permits;
 use crate::reads::Reads;
 use crate::recovery::{Joins, Mender, Source, Watchlist};
 use crate::replicas::Replicas;
 use crate::scrub::{Scrub, Twins};
 use crate::start::{Loaded, load};
+use crate::vitals::{Vitals, read_meters};
 use crate::{Config, Fatal};
 
 /// A turn takes no further frame once it has handled this many bytes of them.
@@ -109,6 +111,7 @@ impl Brick {
             },
             stages: Stages {
                 admission: Admission::new(tuning.prepare_budget),
+                permits: Permits::default(),
                 commit,
                 in_doubt: InDoubt::default(),
                 reads: Reads::new(tuning.page_bytes),
@@ -166,6 +169,25 @@ impl Brick {
     /// Whether the cluster has accepted this run, and it has been able to serve.
     pub fn is_ready(&self) -> bool {
         self.has_been_ready
+    }
+
+    /// How it is doing, as of its last turn.
+    pub fn vitals(&mut self) -> Vitals {
+        let is_healthy = self.local.disk.stall() < self.disk_hung_after;
+        let reasons = [
+            (self.ending.is_requested(), "it is shutting down"),
+            (!is_healthy, "its disk does not answer"),
+            (!self.has_been_ready, "the cluster has not accepted it yet"),
+            (
+                !self.local.lease.is_valid(self.local.now),
+                "it has no lease from the map authority",
+            ),
+        ];
+        Vitals {
+            is_healthy,
+            unready: reasons.into_iter().find(|it| it.0).map(|it| it.1),
+            meters: read_meters(&mut self.stages, &self.local),
+        }
     }
 
     /// When the next turn is due if nothing arrives.
@@ -366,7 +388,7 @@ impl Brick {
     fn follow_maps(&mut self, before: Option<&ClusterMap>) {
         let (local, stages) = (&mut self.local, &mut self.stages);
         local.replicas = Replicas::new(local.maps.active(), &self.me);
-        stages.admission.follow_maps(local);
+        stages.permits.follow_maps(local);
         stages.commit.follow_maps(local);
         stages.checkpoints.follow_maps(local);
         stages.joins.follow_maps(&self.me, local);
@@ -405,7 +427,7 @@ impl Brick {
     fn send_heartbeat(&mut self, disk_hung: bool) {
         let (local, stages) = (&mut self.local, &mut self.stages);
         let (promise, clear_through) = self.promises.renew(&stages.commit, local);
-        let (store, census) = (&local.store, local.store.tables.census());
+
         let beat = Heartbeat {
             info: self.me.clone(),
             sent_at: local.now.0,
@@ -421,19 +443,8 @@ impl Brick {
             accused: Vec::new(),
             joins: stages.joins.stages(),
             still_in: self.stillness.epochs(),
-            gauges: local.gauges.take(&store.tables, local.net.awake),
-            usage: Usage {
-                keys: census.keys,
-                live_bytes: census.bytes,
-                disk_bytes: store.log.capacity_bytes() + store.log.spares.bytes(),
-                held_writes: stages.commit.undecided.len() as u64,
-                damaged_records: store.tables.lost().len() as u64,
-                disk_full: store.refuses_puts(),
-                scrub: stages.scrub.tally(local),
-                keys_copied: stages.joins.keys_copied,
-                messages: local.net.links.messages(),
-                keys_served: local.gauges.keys_served,
-            },
+            gauges: local.gauges.take(&local.store.tables, local.net.awake),
+            meters: read_meters(stages, local),
         };
         stages.pulse.send(beat, stages.in_doubt.awaited(), local);
     }

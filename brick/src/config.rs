@@ -44,9 +44,9 @@ pub struct Tuning {
     pub disk_hung_after: Duration,
     /// The unanswered prepares that all clients together are allowed.
     pub prepare_budget: u32,
-    /// Prepares are declined while this many writes are undecided,
+    /// Prepares are declined while undecided writes have this many keys,
     pub max_undecided: usize,
-    /// or this many outcomes are remembered,
+    /// or this many outcomes are remembered (twice as many for a known coordinator),
     pub max_outcomes: usize,
     /// or this many bytes of the log are not yet written.
     pub max_unwritten_bytes: usize,

@@ -14,6 +14,8 @@ use crate::expiry::Sweeper;
 use crate::local::Local;
 use crate::membership::Pulse;
 use crate::peer::PeerMessage;
+use crate::permissions::{Ruling, rule};
+use crate::permits::Permits;
 use crate::reads::Reads;
 use crate::recovery::{Joins, Mender, Source};
 use crate::scrub::Scrub;
@@ -24,6 +26,7 @@ const UNEXPECTED: CloseReason = CloseReason::Policy("unexpected message");
 /// The stages that take messages.
 pub struct Stages {
     pub admission: Admission,
+    pub permits: Permits,
     pub commit: Participant,
     pub in_doubt: InDoubt,
     pub reads: Reads,
@@ -62,6 +65,7 @@ impl Stages {
                 .map_or(Sender::Applicant, Sender::Brick),
             _ => return Ok(()),
         };
+        let scope = local.net.links.scope_of(link).filter(|_| is_accepted);
         // Each message with what follows it in the frame.
         let (mut batch, mut rest) = (Vec::with_capacity(WARM_BATCH), &frame[..]);
         while !rest.is_empty() && local.net.links.is_alive(link) {
@@ -80,7 +84,16 @@ impl Stages {
             });
             warm(&local.store.tables, &local.store.cache, keys);
             for (message, rest) in batch.drain(..) {
-                self.on_message((link, sender), message, (me, is_accepted), local)?;
+                let ruling = scope
+                    .as_ref()
+                    .map(|it| rule(it, (link, &message), &self.commit, local.maps.active()));
+                match ruling.unwrap_or(Ruling::Allowed) {
+                    Ruling::Allowed => {
+                        self.on_message((link, sender), message, (me, is_accepted), local)?
+                    }
+                    Ruling::Answered(answer) => local.net.links.send(link, &answer),
+                    Ruling::Ignored => {}
+                }
                 if local.net.links.is_paused(link) {
                     local.net.links.put_back(link, frame.slice_ref(rest));
                     return Ok(());
@@ -124,7 +137,7 @@ impl Stages {
                 self.commit.on_prepare(link, &it, local)
             }
             (Message::WantPermits(table, wanted), Sender::Client) => {
-                self.admission.on_want_permits(link, table, wanted, local)
+                self.permits.on_want_permits(link, table, wanted, local)
             }
             (Message::Commit(group, id), Sender::Client | Sender::Brick(_)) => {
                 self.commit.on_decision((group, id), Verdict::Yes, local)

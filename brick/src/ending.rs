@@ -103,6 +103,11 @@ impl Ending {
                     *self = Self::Ended(Err(Fatal::System("the log could not be synced".into())));
                 }
             }
+            Self::Recording(Ok(()), _) if local.disk.stall() >= LONGEST_HANDOVER => {
+                *self = Self::Ended(Err(Fatal::System(
+                    "the shutdown could not be recorded".into(),
+                )));
+            }
             Self::Recording(result, limit) if identity.twin.is_clean() || awake >= *limit => {
                 *self = Self::Ended(result.clone());
             }

@@ -24,7 +24,10 @@ pub struct Gauges {
     turns: VecDeque<(GroupId, Moment)>,
     /// The requests counted since then, by half.
     counts: IdMap<GroupId, [u32; 2]>,
-    pub keys_served: u64,
+    /// Since the start, in all groups.
+    pub reads: u64,
+    pub writes: u64,
+    pub refusals: u64,
     next_report: Moment,
 }
 
@@ -41,11 +44,21 @@ impl Gauges {
         }
     }
 
-    /// A key of `group` is read or written.
     #[inline]
-    pub fn note(&mut self, group: GroupId, hash: KeyHash) {
-        self.keys_served += 1;
-        if self.keys_served.is_multiple_of(SAMPLING.into())
+    pub fn note_read(&mut self, group: GroupId, hash: KeyHash) {
+        self.reads += 1;
+        self.sample(group, hash);
+    }
+
+    #[inline]
+    pub fn note_write(&mut self, group: GroupId, hash: KeyHash) {
+        self.writes += 1;
+        self.sample(group, hash);
+    }
+
+    #[inline]
+    fn sample(&mut self, group: GroupId, hash: KeyHash) {
+        if (self.reads + self.writes).is_multiple_of(SAMPLING.into())
             && let Some(counts) = self.counts.get_mut(&group)
         {
             let count = &mut counts[(hash.0 >> group.partition.depth()) as usize & 1];

@@ -6,7 +6,8 @@
 //! | Module | Its job |
 //! |---|---|
 //! | `brick`, `dispatch` | The turn of the loop, and which stage gets which message |
-//! | `admission` | How much each client may send |
+//! | `local` | What every stage works with |
+//! | `permissions`, `admission`, `permits` | What each client may send, and how much |
 //! | `replicas` | Is this brick a member, in that epoch, and intact? |
 //! | `commit` | Locks, votes, outcomes, and settling writes in doubt |
 //! | `reads` | Gets and scans |
@@ -15,11 +16,13 @@
 //! | `store` | The log, its index, the cache, compaction and replay |
 //! | `recovery` | Copying a partition to a joiner |
 //! | `gauges` | The size and load of partitions, by which they split and merge |
+//! | `vitals` | Its health and figures |
 //! | `scrub` | Checking every checksum, and comparing the replicas |
 //! | `membership` | Identity, the copy of the maps, heartbeats and the read lease |
 //! | `authority` | The Raft group that changes the maps, and its leader's judgement |
 //! | `start`, `ending` | From the directory to the first turn, and from the last turn to the exit |
-//! | `disk`, `net`, `driver` | The way out to files and sockets |
+//! | `disk`, `net`, `peer`, `driver` | The way out to files and other bricks |
+//! | `config`, `fatal`, `inspect` | Its settings, its ends, and the simulator's look inside |
 //!
 //! This crate is internal to Ninja DDS. Programs use `ddslib`.
 
@@ -35,25 +38,31 @@ mod driver;
 mod ending;
 mod expiry;
 mod fatal;
+#[cfg(test)]
+mod frozen;
 mod gauges;
 mod inspect;
 mod local;
 mod membership;
 mod net;
 mod peer;
+mod permissions;
+mod permits;
 mod reads;
 mod recovery;
 mod replicas;
 mod scrub;
 mod start;
 mod store;
+mod vitals;
 
 pub use brick::Brick;
 pub use config::{Config, Tuning};
 pub use disk::{DiskError, DiskJob, DiskOp, Document, FileId, Files};
 #[cfg(feature = "scratch")]
 pub use driver::ScratchCluster;
-pub use driver::{Server, Stopper, belongs_to_cluster};
+pub use driver::{Guard, Notice, Server, Stopper, belongs_to_cluster};
 pub use fatal::Fatal;
 pub use inspect::Inspection;
 pub use membership::Host;
+pub use vitals::Vitals;

@@ -4,8 +4,7 @@ use dds_maps::{
     BrickId, BrickInfo, Epoch, Era, GroupId, GroupRef, Key, MapUpdate, Position, TableId, Version,
     VoterId,
 };
-use dds_wire::Contact;
-use dds_wire::admin::Usage;
+use dds_wire::{Contact, Meters};
 use serde::{Deserialize, Serialize};
 
 use crate::authority::RaftMessage;
@@ -64,7 +63,7 @@ pub struct Heartbeat {
     pub still_in: Vec<Epoch>,
     /// Of a few of its groups, in turn.
     pub gauges: Vec<Gauge>,
-    pub usage: Usage,
+    pub meters: Meters,
 }
 
 /// The size and load of a partition at one member.

@@ -1,4 +1,4 @@
-//! Admission: whether this brick may act on a request, given the group and epoch that it names.
+//! Whether this brick may act on a request, given the group and epoch that it names.
 
 use dds_maps::sabotage::{Rule, broken};
 use dds_maps::{BrickInfo, ClusterMap, Durability, Epoch, GroupId, GroupRef, IdMap, KeyHash};
@@ -13,7 +13,7 @@ pub struct Replica {
     pub is_intact: bool,
     pub is_leaving: bool,
     pub write_lease: bool,
-    pub has_min_copies: bool,
+    has_min_copies: bool,
     is_closed: bool,
     pub seat: u8,
     members: usize,

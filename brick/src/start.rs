@@ -6,7 +6,7 @@
 use dds_maps::{BrickId, BrickInfo, ClusterMap, Doubts, Epoch, MapUpdate, Run, VoterId};
 
 use crate::authority::{Authority, VoterState};
-use crate::commit::{Participant, Restorer};
+use crate::commit::{Participant, Redo};
 use crate::disk::twin::Twin;
 use crate::disk::{Document, FileId, Files};
 use crate::membership::{Host, Identity, IdentityFile, MapKeeper};
@@ -108,17 +108,17 @@ pub fn load(
         && identity.doubts.failed_disk <= identity.run
         && identity.is_tail_cut;
     let replayed = rebuild(&mut tables, |changes| {
-        let mut restorer = Restorer::new(&mut commit, changes);
+        let mut redo = Redo::new(&mut commit, changes);
         let replayed = replay(
             files,
             &listing,
             identity.log,
             in_order,
             &mut |record: Record<'_>, placed, is_past_damage| {
-                restorer.restore(record, placed, is_past_damage);
+                redo.take(record, placed, is_past_damage);
             },
         );
-        restorer.finish();
+        redo.finish();
         replayed
     });
     let replayed =

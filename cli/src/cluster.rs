@@ -1,16 +1,17 @@
 //! The flags that say which cluster a client command talks to.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
-use ddslib::{Client, Config, Error, Table};
+use ddslib::{Client, Config, Credentials, Error, Table};
 
-use crate::units::parse_seconds;
+use crate::units::parse_timeout;
 
 /// Where `dds up` puts its first brick.
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7400";
 
-#[derive(clap::Args)]
-#[command(next_help_heading = "Options of client commands")]
+#[derive(clap::Args, Clone)]
+#[command(next_help_heading = "Reaching the cluster")]
 pub struct Cluster {
     /// Any bricks of the cluster
     #[arg(id = "cluster", long, global = true, value_name = "ADDR[,ADDR]")]
@@ -20,16 +21,26 @@ pub struct Cluster {
     #[arg(long, global = true, value_name = "SECONDS")]
     #[arg(default_value = "10", value_parser = parse_timeout)]
     pub timeout: Duration,
+    /// Speak TLS with the bricks, with this file from `dds certs`
+    #[arg(long, global = true, env = "DDS_CREDENTIALS", value_name = "FILE")]
+    pub credentials: Option<PathBuf>,
 }
 
 impl Cluster {
-    pub fn config(&self) -> Config {
-        Config::new(&self.bricks).deadline(self.timeout)
+    pub fn config(&self) -> Result<Config, Error> {
+        let config = Config::new(&self.bricks).deadline(self.timeout);
+        match &self.credentials {
+            Some(path) => Ok(config.credentials(Credentials::from_file(path)?)),
+            None => Ok(config),
+        }
     }
 
     pub fn connect(&self) -> Result<Client, Error> {
-        let client = Client::connect(self.config());
+        let client = Client::connect(self.config()?);
         client.map_err(|error| match error {
+            Error::Unavailable(cause) if cause.contains("TLS") || cause.contains("certificate") => {
+                Error::Unavailable(format!("{cause}; see --credentials"))
+            }
             Error::Unavailable(cause) => Error::Unavailable(format!(
                 "{cause}; start one with `dds up`, or name yours with --cluster"
             )),
@@ -42,9 +53,4 @@ impl Cluster {
         let table = client.open(table).wait()?;
         Ok((client, table))
     }
-}
-
-pub fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
-    let timeout = Some(parse_seconds(text)?).filter(|timeout| !timeout.is_zero());
-    timeout.ok_or("a timeout must be above 0")
 }

@@ -49,7 +49,9 @@ impl Failure {
     }
 
     pub fn report(self) -> ExitCode {
-        if self.exit != Exit::PipeClosed {
+        if crate::logging::is_json() {
+            tracing::error!(exit = self.exit as u8, "{}", self.cause);
+        } else if self.exit != Exit::PipeClosed {
             note(format!("dds: {}", self.cause));
         }
         ExitCode::from(self.exit as u8)

@@ -6,6 +6,7 @@
 //! | `cluster` | The flags that all client commands share |
 //! | `failure` | Errors, and the exit code of each |
 //! | `output`, `units` | Writing for people and for pipes; sizes and times as text |
+//! | `logging`, `secrets` | The logs, passwords and tokens of bricks and services |
 //! | `files` | The formats of `import` and `export` |
 #![allow(clippy::disallowed_methods)] // The command line lives in real time, and is never replayed.
 
@@ -13,12 +14,15 @@ mod cluster;
 mod commands;
 mod failure;
 mod files;
+mod logging;
 mod output;
+mod secrets;
 mod units;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::parser::ValueSource;
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 const EXIT_CODES: &str = "Exit codes: 0 done; 1 key not found, condition not met or fault found; \
                           2 wrong usage or bad input; 3 failed, nothing changed; 4 outcome unknown.";
@@ -34,7 +38,14 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
-    let Cli { command, cluster } = Cli::parse();
+    let matches = Cli::command().get_matches();
+    let Cli { command, cluster } = Cli::from_arg_matches(&matches).unwrap_or_else(|it| it.exit());
+    if matches!(matches.subcommand_name(), Some("brick" | "up"))
+        && matches.value_source("cluster") == Some(ValueSource::CommandLine)
+    {
+        let cause = "--cluster is for clients: a brick takes --join, and `dds up` --port";
+        return failure::Exit::BadInput.because(cause).report();
+    }
     match command.run(&cluster) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => failure.report(),
@@ -43,5 +54,5 @@ fn main() -> ExitCode {
 
 #[test]
 fn the_flags_are_consistent() {
-    <Cli as clap::CommandFactory>::command().debug_assert();
+    Cli::command().debug_assert();
 }

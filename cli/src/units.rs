@@ -27,13 +27,18 @@ pub fn parse_size<T: TryFrom<u64>>(text: &str) -> Result<T, &'static str> {
 }
 
 pub fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok();
-    let duration = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    (duration.filter(|it| *it <= LONGEST)).ok_or("expected seconds such as 30 or 0.5, up to a year")
+    Some(parse_duration(text)?)
+        .filter(|it| *it <= LONGEST)
+        .ok_or("expected seconds, up to a year")
+}
+
+pub fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
+    let timeout = Some(parse_seconds(text)?).filter(|timeout| !timeout.is_zero());
+    timeout.ok_or("a timeout must be above 0")
 }
 
 /// Reads `90` or `90s`, `500ms`, `10m`, `1.5h` or `7d`.
-pub fn parse_lifetime(text: &str) -> Result<Duration, &'static str> {
+fn parse_duration(text: &str) -> Result<Duration, &'static str> {
     const EXPECTED: &str = "expected seconds, or a time such as 500ms, 30s, 10m, 2h or 7d";
     let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
     // Case counts, since M could as well mean months.
@@ -46,8 +51,11 @@ pub fn parse_lifetime(text: &str) -> Result<Duration, &'static str> {
         _ => return Err(EXPECTED),
     };
     let number: f64 = number.trim().parse().map_err(|_| EXPECTED)?;
-    let lifetime = Duration::try_from_secs_f64(number * unit_seconds).ok();
-    (lifetime.filter(|it| !it.is_zero() && *it <= 100 * LONGEST))
+    Duration::try_from_secs_f64(number * unit_seconds).map_err(|_| EXPECTED)
+}
+
+pub fn parse_lifetime(text: &str) -> Result<Duration, &'static str> {
+    (Some(parse_duration(text)?).filter(|it| !it.is_zero() && *it <= 100 * LONGEST))
         .ok_or("a lifetime must be above 0, and at most 100 years")
 }
 
@@ -93,7 +101,7 @@ mod tests {
     #[test]
     fn seconds_are_finite_and_not_negative() {
         assert_eq!(parse_seconds("0.5"), Ok(Duration::from_millis(500)));
-        for text in ["", "-1", "inf", "nan", "1e18", "5s"] {
+        for text in ["", "-1", "inf", "nan", "1e18", "400d"] {
             assert!(parse_seconds(text).is_err(), "{text}");
         }
     }

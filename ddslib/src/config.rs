@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::Error;
+use crate::{Credentials, Error};
 
 /// Where the cluster is, and how long and how much a client may wait.
 ///
@@ -12,10 +12,11 @@ pub struct Config {
     pub(crate) seeds: Vec<String>,
     pub(crate) deadline: Duration,
     pub(crate) max_in_flight: usize,
+    pub(crate) credentials: Option<Credentials>,
 }
 
 impl Config {
-    /// The keys and values in flight in one client never exceed this.
+    /// Of the keys and values that are in flight, and again of those that wait for the client's thread.
     pub(crate) const MAX_BYTES_IN_FLIGHT: usize = 256 << 20;
 
     /// `bricks` is `host:port` of any bricks of the cluster, separated by commas. One that is up is
@@ -25,6 +26,7 @@ impl Config {
             seeds: bricks.split(',').map(|seed| seed.trim().into()).collect(),
             deadline: Duration::from_secs(10),
             max_in_flight: 65_536,
+            credentials: None,
         }
     }
 
@@ -43,14 +45,33 @@ impl Config {
         self
     }
 
+    /// Speaks TLS, as the bricks of a cluster with certificates demand.
+    #[must_use]
+    pub fn credentials(mut self, credentials: Credentials) -> Self {
+        self.credentials = Some(credentials);
+        self
+    }
+
     pub(crate) fn check(&self) -> Result<(), Error> {
         let checked = self.seeds.iter().map(|seed| dds_wire::check_address(seed));
         checked.collect::<Result<(), _>>().map_err(Error::Invalid)
     }
 }
 
-impl<T: AsRef<str>> From<T> for Config {
-    fn from(bricks: T) -> Self {
-        Self::new(bricks.as_ref())
+impl From<&str> for Config {
+    fn from(bricks: &str) -> Self {
+        Self::new(bricks)
+    }
+}
+
+impl From<&String> for Config {
+    fn from(bricks: &String) -> Self {
+        Self::new(bricks)
+    }
+}
+
+impl From<String> for Config {
+    fn from(bricks: String) -> Self {
+        Self::new(&bricks)
     }
 }

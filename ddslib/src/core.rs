@@ -1,33 +1,32 @@
 //! The library's logic on real sockets, driven by whoever owns it.
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
 use dds_wire::{Transport, world};
-use mio::event::Source;
-use mio::unix::SourceFd;
-use mio::{Interest, Registry, Token};
 
 use crate::logic::Logic;
 use crate::{Completion, Config, Error, Request, RequestId};
 
 /// A client with no thread of its own, for a service that has an event loop.
 ///
-/// Register it as one readable [`mio::event::Source`], and call [`Core::turn`] once per round of your
+/// Watch its one file descriptor for reading, and call [`Core::turn`] once per round of your
 /// loop, waiting no longer than [`Core::timeout`]. With no loop of your own, let `turn` do the waiting.
 ///
 /// ```
 /// # let cluster = dds_brick::ScratchCluster::start(1)?;
 /// # let address = cluster.address();
+/// use std::os::fd::AsRawFd;
 /// use std::time::Duration;
 /// use ddslib::{Core, Request, RequestId, Response};
 ///
 /// let mut poll = mio::Poll::new()?;
 /// let mut events = mio::Events::with_capacity(64);
 /// let mut core = Core::new(address)?;
-/// poll.registry().register(&mut core, mio::Token(0), mio::Interest::READABLE)?;
+/// let descriptor = &mut mio::unix::SourceFd(&core.as_raw_fd());
+/// poll.registry().register(descriptor, mio::Token(0), mio::Interest::READABLE)?;
 ///
 /// core.submit(RequestId(1), Request::tables());
 /// let completion = loop {
@@ -52,9 +51,11 @@ fn cannot_start(error: io::Error) -> Error {
 impl Core {
     /// Makes a client. It connects when the first request needs it to.
     pub fn new(config: impl Into<Config>) -> Result<Self, Error> {
+        let mut config = config.into();
+        let tls = config.credentials.take().map(|it| it.0);
         Ok(Self {
-            logic: Logic::new(config.into(), world::seed().map_err(cannot_start)?)?,
-            transport: Transport::new(None).map_err(cannot_start)?,
+            logic: Logic::new(config, world::seed().map_err(cannot_start)?)?,
+            transport: Transport::new(None, tls).map_err(cannot_start)?,
         })
     }
 
@@ -107,16 +108,9 @@ impl Drop for Core {
     }
 }
 
-impl Source for Core {
-    fn register(&mut self, registry: &Registry, token: Token, on: Interest) -> io::Result<()> {
-        SourceFd(&self.transport.as_raw_fd()).register(registry, token, on)
-    }
-
-    fn reregister(&mut self, registry: &Registry, token: Token, on: Interest) -> io::Result<()> {
-        SourceFd(&self.transport.as_raw_fd()).reregister(registry, token, on)
-    }
-
-    fn deregister(&mut self, registry: &Registry) -> io::Result<()> {
-        SourceFd(&self.transport.as_raw_fd()).deregister(registry)
+/// It becomes readable when a turn has something to do.
+impl AsRawFd for Core {
+    fn as_raw_fd(&self) -> RawFd {
+        self.transport.as_raw_fd()
     }
 }

@@ -1,5 +1,7 @@
 //! What can go wrong, sorted by the caller's next move.
 
+use dds_wire::message::Decline;
+
 /// Why a request did not succeed.
 ///
 /// Only after [`Error::OutcomeUnknown`] may the request have taken effect.
@@ -41,12 +43,25 @@ pub enum Error {
     /// The state of the cluster does not allow the [`Order`](crate::Order).
     #[error("{0}")]
     Refused(String),
+    /// The client's [`Credentials`](crate::Credentials) do not allow it.
+    #[error("forbidden: {0}")]
+    Forbidden(String),
     /// The write may have been applied, or may yet be, or never. Read the key to find out.
     #[error("outcome unknown: {0}")]
     OutcomeUnknown(String),
 }
 
 impl Error {
+    /// What a request ends with if a brick declines it for good.
+    pub(crate) fn of_decline(why: Decline) -> Option<Self> {
+        match why {
+            Decline::Destroyed => Some(Self::TableDestroyed),
+            Decline::Invalid | Decline::Unsupported => Some(Self::Invalid(why.to_string())),
+            Decline::Forbidden => Some(Self::Forbidden(why.to_string())),
+            _ => None,
+        }
+    }
+
     /// Whether the request may have taken effect all the same.
     pub fn is_outcome_unknown(&self) -> bool {
         matches!(self, Self::OutcomeUnknown(_))

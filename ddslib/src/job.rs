@@ -193,7 +193,14 @@ fn checked_batch<'a>(
 ) -> Result<usize, Error> {
     let keys = within("batch", records.len(), "keys", MAX_BATCH_KEYS)?;
     let each = records.map(|(key, value_bytes)| key.len() + value_bytes);
-    Ok(each.sum::<usize>() + keys * BYTES_PER_KEY)
+    // Past this it could never be in flight, so it must not be told to try again.
+    let most = crate::Config::MAX_BYTES_IN_FLIGHT;
+    within(
+        "batch",
+        each.sum::<usize>() + keys * BYTES_PER_KEY,
+        "bytes",
+        most,
+    )
 }
 
 fn checked_transaction<'a>(

@@ -22,17 +22,21 @@
 //!
 //! Requests that are in flight together are sent together, so many at once are far cheaper than one
 //! after another. They take effect in any order, except that one client's changes of one key keep the
-//! order in which they were submitted.
+//! order in which they were submitted, unless a [`Client::transact`] makes them.
 //!
 //! Failures of bricks reach the caller as delay, up to the [deadline](Config::deadline). After any
 //! [`Error`] but [`Error::OutcomeUnknown`], nothing was changed and nothing will be.
+//!
+//! Items that are hidden from this documentation are for the simulator, and may change in any release.
 
 pub mod backup;
 mod client;
 mod config;
 mod contender;
 mod core;
+mod credentials;
 mod error;
+mod expiry;
 mod job;
 #[doc(hidden)]
 pub mod logic;
@@ -54,11 +58,14 @@ pub use dds_maps::{
     Durability, Key, MAX_BATCH_KEYS, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES,
     RateLimit,
 };
+pub use dds_wire::{Meter, Meters};
 
 pub use crate::client::Client;
 pub use crate::config::Config;
 pub use crate::core::Core;
+pub use crate::credentials::Credentials;
 pub use crate::error::Error;
+pub use crate::expiry::Expiry;
 pub use crate::order::Order;
 pub use crate::pending::Pending;
 pub use crate::queue::Queue;
@@ -68,5 +75,5 @@ pub use crate::scan::{Cursor, Page, Scan, ScanOptions};
 pub use crate::status::{BrickState, BrickStatus, PartitionStatus, Status, TableStatus};
 pub use crate::table::{Table, TableOptions};
 pub use crate::transaction::Transaction;
-pub use crate::verify::{Fault, FaultKind, Verification, VerifyOptions};
-pub use crate::write::{Change, Condition, Expiry, Updated, Write, Written};
+pub use crate::verify::{Fault, FaultKind, Verification, VerifyOptions, VerifyProgress};
+pub use crate::write::{Change, Condition, Updated, Write, Written};

@@ -67,7 +67,7 @@ impl Order {
     }
 
     /// Begins to move a brick's replicas and vote to other bricks. It may be switched off once
-    /// [`BrickStatus::is_drained`](crate::BrickStatus::is_drained), and then leaves the cluster.
+    /// [`BrickStatus::drained`](crate::BrickStatus::drained), and then leaves the cluster.
     pub fn decommission(brick: &str) -> Self {
         Self::of_cluster(admin::Order::Drain(brick.into(), true))
     }

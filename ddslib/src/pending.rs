@@ -109,7 +109,8 @@ impl<T> Pending<T> {
         pending
     }
 
-    /// Blocks this thread until the result is there, which is by the client's deadline.
+    /// Blocks this thread until the result is there, which is by the client's deadline unless a
+    /// verification or an order is making progress.
     pub fn wait(self) -> Result<T, Error> {
         block_on(self)
     }

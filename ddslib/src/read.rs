@@ -56,12 +56,7 @@ impl Reading {
 
     /// Whether the key met `condition` when it was read.
     pub fn meets(&self, condition: Condition) -> bool {
-        match condition {
-            Condition::Absent => self.record.is_none(),
-            Condition::Present => self.record.is_some(),
-            Condition::Version(version) => self.stamp.0 == Ok(Version(version)),
-            Condition::Unchanged(earlier) => earlier.still_holds(self.stamp),
-        }
+        self.stamp.passes(condition.test())
     }
 }
 
@@ -72,6 +67,15 @@ pub struct Stamp(pub(crate) Result<Version, Absence>);
 impl Stamp {
     pub(crate) fn test(self) -> Test {
         self.0.map_or_else(Test::StillAbsent, Test::Version)
+    }
+
+    pub(crate) fn passes(self, test: Test) -> bool {
+        match test {
+            Test::Absent => self.0.is_err(),
+            Test::Present => self.0.is_ok(),
+            Test::Version(version) => self.0 == Ok(version),
+            Test::StillAbsent(then) => Self(Err(then)).still_holds(self),
+        }
     }
 
     /// Whether a `later` reading shows that the key was not written in between.

@@ -40,12 +40,12 @@ impl Table {
         &self.info.name
     }
 
-    /// How many bricks hold each key when all is well.
+    /// How many bricks hold each key when all is well, as of when this handle was made.
     pub fn replicas(&self) -> u8 {
         self.info.replicas
     }
 
-    /// A partition with fewer replicas than this refuses writes.
+    /// A partition with fewer replicas than this refuses writes, as of when this handle was made.
     pub fn min_copies(&self) -> u8 {
         self.info.min_copies
     }

@@ -10,7 +10,7 @@ use crate::job::Callback;
 #[derive(Clone, Debug, Default)]
 pub struct VerifyOptions {
     pub(crate) repairs: bool,
-    pub(crate) on_progress: Option<Callback<dyn Fn(f64) + Send + Sync>>,
+    pub(crate) on_progress: Option<Callback<dyn Fn(VerifyProgress) + Send + Sync>>,
 }
 
 impl VerifyOptions {
@@ -26,13 +26,21 @@ impl VerifyOptions {
         self
     }
 
-    /// Has `observe` told how much is done, from 0 to 1. It begins anew for each check after a repair.
+    /// Has `observe` told how much is done. It begins anew for each check after a repair.
     /// `observe` runs on the client's thread, so it must be quick and must not wait for the client.
     #[must_use]
-    pub fn on_progress(mut self, observe: impl Fn(f64) + Send + Sync + 'static) -> Self {
+    pub fn on_progress(mut self, observe: impl Fn(VerifyProgress) + Send + Sync + 'static) -> Self {
         self.on_progress = Some(Callback(Arc::new(observe)));
         self
     }
+}
+
+/// How far a verification has come.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct VerifyProgress {
+    /// Of the check under way, from 0 to 1.
+    pub share: f64,
 }
 
 /// What a verification has found.

@@ -1,11 +1,10 @@
 //! What a write may do to a key, under which condition, and what it reports.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
-
 use bytes::Bytes;
 use dds_maps::{Key, Version, WallMillis};
 use dds_wire::change::Test;
 
+use crate::expiry::{Expiry, Lifetime};
 use crate::table::TableRef;
 use crate::{Record, Stamp, Table};
 
@@ -79,12 +78,7 @@ impl Write {
     /// Makes it fail with [`Error::ConditionNotMet`](crate::Error::ConditionNotMet) unless the key
     /// meets `condition`. It replaces any condition given before.
     pub fn only_if(mut self, condition: Condition) -> Self {
-        self.test = Some(match condition {
-            Condition::Absent => Test::Absent,
-            Condition::Present => Test::Present,
-            Condition::Version(version) => Test::Version(Version(version)),
-            Condition::Unchanged(stamp) => stamp.test(),
-        });
+        self.test = Some(condition.test());
         self
     }
 
@@ -107,75 +101,6 @@ pub enum Condition {
     Version(u64),
     /// From [`Reading::unchanged`](crate::Reading::unchanged).
     Unchanged(Stamp),
-}
-
-/// When a record ceases to be. It is rounded up to a millisecond.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Expiry {
-    /// It stays until it is removed.
-    Never,
-    /// This long after the write is sent. A wrong clock on this machine does not shorten it.
-    After(Duration),
-    /// At this time, by the clocks of its replicas.
-    At(SystemTime),
-}
-
-impl From<Duration> for Expiry {
-    fn from(lifetime: Duration) -> Self {
-        Self::After(lifetime)
-    }
-}
-
-impl From<SystemTime> for Expiry {
-    fn from(time: SystemTime) -> Self {
-        Self::At(time)
-    }
-}
-
-/// As in [`Record::expires`].
-impl From<Option<SystemTime>> for Expiry {
-    fn from(time: Option<SystemTime>) -> Self {
-        time.map_or(Self::Never, Self::At)
-    }
-}
-
-/// An [`Expiry`] in the units of the protocol.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Lifetime {
-    ForMillis(u64),
-    Until(Option<WallMillis>),
-}
-
-impl From<Expiry> for Lifetime {
-    fn from(expiry: Expiry) -> Self {
-        let millis =
-            |span: Duration| u64::try_from(span.as_nanos().div_ceil(1_000_000)).unwrap_or(u64::MAX);
-        match expiry {
-            Expiry::Never => Self::Until(None),
-            Expiry::After(span) => Self::ForMillis(millis(span)),
-            Expiry::At(time) => {
-                let since_1970 = time.duration_since(UNIX_EPOCH).unwrap_or_default();
-                Self::Until(Some(WallMillis::new(millis(since_1970))))
-            }
-        }
-    }
-}
-
-impl Lifetime {
-    /// Whether it has ended by `now`, even if it begins only then.
-    pub fn is_over(self, now: WallMillis) -> bool {
-        self.end(now).is_some_and(|end| end <= now)
-    }
-
-    /// When it ends, if it begins at `start`.
-    #[inline]
-    pub fn end(self, start: WallMillis) -> Option<WallMillis> {
-        match self {
-            Self::ForMillis(millis) => Some(start.plus(millis)),
-            Self::Until(end) => end,
-        }
-    }
 }
 
 /// What the function of an [update](crate::Client::update) makes of a key.
@@ -228,4 +153,15 @@ pub struct Updated {
     pub before: Option<Record>,
     /// What the key had afterwards.
     pub after: Option<Record>,
+}
+
+impl Condition {
+    pub(crate) fn test(self) -> Test {
+        match self {
+            Self::Absent => Test::Absent,
+            Self::Present => Test::Present,
+            Self::Version(version) => Test::Version(Version(version)),
+            Self::Unchanged(stamp) => stamp.test(),
+        }
+    }
 }

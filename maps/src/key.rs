@@ -124,11 +124,11 @@ impl Serialize for Key {
 
 impl<'de> Deserialize<'de> for Key {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let bytes: &[u8] = serde_bytes::deserialize(deserializer)?;
+        let bytes: std::borrow::Cow<'de, [u8]> = serde_bytes::deserialize(deserializer)?;
         if bytes.len() > MAX_KEY_BYTES {
             return Err(serde::de::Error::custom("oversized key"));
         }
-        Ok(bytes.into())
+        Ok(Self::from(&*bytes))
     }
 }
 

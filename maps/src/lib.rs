@@ -34,9 +34,7 @@ pub use key::{
 };
 pub use partition::{Partition, Position};
 pub use stream::Stream;
-pub use table::{
-    Durability, InvalidTable, Layout, MAX_PARTITIONS, MAX_REPLICAS, RateLimit, TableInfo, TableSpec,
-};
+pub use table::{Durability, InvalidTable, Layout, RateLimit, TableInfo, TableSpec};
 pub use tally::{Stance, Tally, Verdict};
 pub use time::{Moment, Now, WallMillis};
 pub use trie::Trie;

@@ -55,3 +55,13 @@ pub fn broken(rule: Rule) -> bool {
 pub const fn broken(_: Rule) -> bool {
     false
 }
+
+/// Gives what makes another thread break the rule that this one does.
+pub fn inheritance() -> impl FnOnce() + Send {
+    #[cfg(feature = "sabotage")]
+    let rule = BROKEN.get();
+    move || {
+        #[cfg(feature = "sabotage")]
+        set_broken(rule);
+    }
+}

@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 use crate::{Epoch, TableId, Version};
 
 /// The most replicas that a table can have.
-pub const MAX_REPLICAS: u8 = 7;
+const MAX_REPLICAS: u8 = 7;
 /// The most partitions that a table can start with.
-pub const MAX_PARTITIONS: u32 = 4096;
+const MAX_PARTITIONS: u32 = 4096;
 const MAX_NAME_BYTES: usize = 128;
 
 /// When a replica may vote for a write.

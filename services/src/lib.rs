@@ -4,20 +4,28 @@
 //! | Module | Its job |
 //! |---|---|
 //! | [`redis`], [`web`], [`im`] | The services. To learn the library, read `web/site.rs` and `im/store.rs` |
+//! | `dashboard`, `monitor`, `metrics` | Pages and figures on a cluster or a brick. Only `dds` uses them, so they may change |
 //! | `lifecycle` | Starting and stopping |
-//! | `listener` | Listening, and how many clients a process can afford |
+//! | `exposure`, `listener` | TLS, where a service may listen, and how many clients a process can afford |
 //! | `door`, `socket` | For the services on tokio: admitting connections, and dropping slow ones |
 //! | `http` | HTTP on such connections |
 //! | `tables` | Opening or creating a service's tables |
 
+#[doc(hidden)]
+pub mod dashboard;
 mod door;
+mod exposure;
 mod http;
 pub mod im;
 mod lifecycle;
 mod listener;
+mod metrics;
+#[doc(hidden)]
+pub mod monitor;
 pub mod redis;
 mod socket;
 mod tables;
 pub mod web;
 
+pub use crate::exposure::{Exposure, ServerCertificate};
 pub use crate::lifecycle::{StartError, Stopper};

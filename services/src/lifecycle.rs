@@ -14,8 +14,10 @@ const GRACE: Duration = Duration::from_secs(10);
 /// Why a service cannot start.
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs)]
+#[non_exhaustive]
 pub enum StartError {
     #[error("cannot listen on {address}: {error}")]
+    #[non_exhaustive]
     Listen { address: String, error: io::Error },
     /// A setting is wrong.
     #[error("{0}")]
@@ -35,7 +37,8 @@ impl Stopper {
         Self(Arc::new(stop))
     }
 
-    /// Makes the service's `run` return, once the requests that are running have been answered.
+    /// Makes the service's `run` return, once the requests that are running have been answered, or
+    /// for the web server and the IM gateway after 10 seconds.
     pub fn stop(&self) {
         self.0();
     }

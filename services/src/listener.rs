@@ -1,12 +1,12 @@
 //! Listening, and how many clients a process can afford.
 
 use std::io;
-use std::net::{TcpListener, ToSocketAddrs};
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::time::Duration;
 
 use rustix::process::{Resource, getrlimit, setrlimit};
 
-use crate::StartError;
+use crate::{Exposure, StartError};
 
 pub const MOST_CLIENTS: usize = 10_000;
 const BACKLOG: i32 = 4096;
@@ -29,17 +29,52 @@ pub fn affordable_clients() -> usize {
     (descriptors - RESERVED_DESCRIPTORS.min(descriptors / 2)).min(MOST_CLIENTS)
 }
 
+/// Whether a port knows who is calling, and how to make it.
+#[derive(Clone, Copy)]
+pub struct Guard {
+    pub is_set: bool,
+    pub advice: &'static str,
+}
+
+impl Guard {
+    pub fn token(is_set: bool) -> Self {
+        Self {
+            is_set,
+            advice: "give it a token with --token-file or DDS_TOKEN",
+        }
+    }
+}
+
 /// A listener that does not block.
-pub fn listen(address: &str) -> Result<TcpListener, StartError> {
+pub fn listen(address: &str, guard: Guard, exposure: &Exposure) -> Result<TcpListener, StartError> {
+    let failed = |error| StartError::Listen {
+        address: address.into(),
+        error,
+    };
+    let resolved = address.to_socket_addrs().map_err(failed)?.next();
+    let resolved = resolved.ok_or_else(|| failed(io::ErrorKind::AddrNotAvailable.into()))?;
+    if !is_loopback(resolved) && !exposure.insecure {
+        if !guard.is_set {
+            let advice = guard.advice;
+            return Err(StartError::Invalid(format!(
+                "anyone who can reach {address} could use it: {advice}, or pass --insecure"
+            )));
+        } else if exposure.certificate.is_none() {
+            tracing::warn!(
+                address,
+                "secrets cross the network in the clear: pass --tls-cert"
+            );
+        }
+    }
     let attempt = || {
-        let resolved = address.to_socket_addrs()?.next();
-        let listener = TcpListener::bind(resolved.ok_or(io::ErrorKind::AddrNotAvailable)?)?;
+        let listener = TcpListener::bind(resolved)?;
         rustix::net::listen(&listener, BACKLOG)?;
         listener.set_nonblocking(true)?;
         Ok(listener)
     };
-    attempt().map_err(|error| StartError::Listen {
-        address: address.into(),
-        error,
-    })
+    attempt().map_err(failed)
+}
+
+pub fn is_loopback(address: SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
 }

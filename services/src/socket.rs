@@ -8,13 +8,20 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::{Sleep, sleep};
+use tokio::time::{Sleep, sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+use tokio_util::either::Either;
+
+use crate::ServerCertificate;
 
 /// Closing with input unread resets the connection, and the client may then miss our last words.
 /// So its input is thrown away for this long first.
 const LINGER: Duration = Duration::from_secs(1);
 
-pub struct Socket {
+pub type Socket = Either<Tcp, Box<TlsStream<Tcp>>>;
+
+pub struct Tcp {
     stream: TcpStream,
     patience: Duration,
     /// Runs while a write cannot go on.
@@ -23,7 +30,7 @@ pub struct Socket {
     _seat: OwnedSemaphorePermit,
 }
 
-impl Socket {
+impl Tcp {
     pub fn new(stream: TcpStream, seat: OwnedSemaphorePermit, patience: Duration) -> Self {
         let _ = stream.set_nodelay(true);
         Self {
@@ -34,9 +41,22 @@ impl Socket {
             _seat: seat,
         }
     }
+
+    /// `None` if the client does not get through the handshake.
+    pub async fn greet(self, certificate: Option<ServerCertificate>) -> Option<Socket> {
+        let Some(ServerCertificate(config)) = certificate else {
+            return Some(Either::Left(self));
+        };
+        // Boxed, since its size would weigh on every connection.
+        let handshake = Box::pin(timeout(
+            self.patience,
+            TlsAcceptor::from(config).accept(self),
+        ));
+        Some(Either::Right(handshake.await.ok()?.ok()?.into()))
+    }
 }
 
-impl AsyncRead for Socket {
+impl AsyncRead for Tcp {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -46,7 +66,7 @@ impl AsyncRead for Socket {
     }
 }
 
-impl AsyncWrite for Socket {
+impl AsyncWrite for Tcp {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -4,7 +4,7 @@ use std::sync::{PoisonError, RwLock};
 
 use ddslib::{Change, Client, Error, Record, Table, TableOptions};
 
-const FORMAT_KEY: &str = "dds:format";
+pub const FORMAT_KEY: &str = "dds:format";
 
 pub struct Tables<const N: usize> {
     client: Client,

@@ -45,7 +45,7 @@ impl Site {
                 format!("--join {}", address(0))
             };
             let mut command = dds(&format!(
-                "brick --dir {n} --listen {} {entry} --stop-with-stdin",
+                "brick --dir {n} --listen {} {entry} --insecure --stop-with-stdin",
                 address(n)
             ));
             bricks.push(host.enter(|| Process::start(command.current_dir(&root))));

@@ -1,8 +1,9 @@
-//! Faults that need root: networks cut apart, and a disk that is really full.
+//! What needs root: networks cut apart, a disk that is really full, and the guide to three hosts.
 #![allow(clippy::disallowed_methods)] // Real processes run in real time.
 
 mod cuts;
 mod full_disk;
+mod guide;
 #[allow(dead_code, unused_imports)] // The process tests use the rest.
 #[path = "../processes/harness/mod.rs"]
 mod harness;

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use ddslib::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
-use crate::harness::{Cluster, PATIENCE, Ports, Process, dds};
+use crate::harness::{Cluster, PATIENCE, Ports, Process, dds, frame, header};
 
 const TABLE_COMMANDS: [&str; 8] = [
     "put t k v",
@@ -20,6 +20,7 @@ const TABLE_COMMANDS: [&str; 8] = [
 
 #[test]
 fn wrong_usage_exits_2() {
+    let ports = Ports::reserve(1);
     for (line, words) in [
         ("", "Usage"),
         ("put t k", "<VALUE>"),
@@ -41,8 +42,13 @@ fn wrong_usage_exits_2() {
         ("status --wait 50 --cluster nowhere", "HOST:PORT"),
         ("import t no-such-file.csv", "cannot read"),
         ("up --bricks 0", "--bricks"),
+        ("brick --dir /dev/null --cluster a:1", "takes --join"),
+        (
+            "brick --dir /dev/null --init --join a:1",
+            "cannot be used with",
+        ),
     ] {
-        Process::run(&mut dds(line)).exits(2, words);
+        Process::run(dds(line).env("DDS_CLUSTER", ports.address(0))).exits(2, words);
     }
 }
 
@@ -77,16 +83,11 @@ fn keys_and_values_may_reach_their_limits_but_not_pass_them() {
     assert!(cluster.run(&format!("get t {key}")).stdout == value[1..]);
 }
 
-fn header(length: u32, checksum: u32) -> Vec<u8> {
-    let fields = [length.to_le_bytes(), checksum.to_le_bytes()].concat();
-    [&fields[..], &crc32fast::hash(&fields).to_le_bytes()].concat()
-}
-
 #[test]
 fn a_brick_hangs_up_on_garbage_and_serves_on() {
     let cluster = Cluster::start(1);
     cluster.run("create t").succeeds();
-    let frame = |body: &[u8]| [&header(body.len() as u32, crc32fast::hash(body)), body].concat();
+
     // Protocols 1 to 1, no cluster yet, a client.
     let greeted = [&b"NinjaDDS"[..], &frame(&[1, 1, 0, 0])].concat();
     let mut streams = vec![b"GET / HTTP/1.1\r\n\r\n".to_vec()];

@@ -237,7 +237,7 @@ fn a_flipped_byte_is_repaired_from_a_peer() {
 
 #[test]
 fn clients_past_the_limit_are_refused_and_the_rest_are_served() {
-    for (descriptors, flags) in [(1024, "--max-clients 8"), (256, "")] {
+    for (descriptors, flags) in [(1024, "--max-clients 8"), (288, "")] {
         let dir = tempfile::tempdir().unwrap();
         let script = format!(
             "ulimit -n {descriptors}; exec \"$0\" brick --init --stop-with-stdin --listen 127.0.0.1:0 --segment-size 4K {flags} --dir \"$1\""

@@ -91,7 +91,7 @@ fn partitions_split_and_merge_by_hand() {
     assert!(cluster.run("status").succeeds().text().contains(" 10 "));
     cluster.run("split t 0").exits(2, "no partition");
     cluster.run("split t 2").exits(2, "partition");
-    cluster.run("merge t 1").exits(2, "");
+    cluster.run("merge t 1").exits(2, "split further");
     load.progresses();
     cluster.run("merge t 10").succeeds();
     cluster.run("merge t root").succeeds();

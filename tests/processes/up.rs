@@ -31,7 +31,15 @@ impl Site {
         } else {
             "--redis off"
         };
-        let line = format!("up --port {} {redis} {flags}", self.ports.port(0));
+        let dashboard = if flags.contains("--dashboard") {
+            ""
+        } else {
+            "--dashboard off"
+        };
+        let line = format!(
+            "up --port {} {redis} {dashboard} {flags}",
+            self.ports.port(0)
+        );
         Process::start(dds(&line).current_dir(&self.root))
     }
 
@@ -182,4 +190,28 @@ fn it_serves_redis_clients_and_names_the_flag_if_it_cannot() {
 
     let _listener = TcpListener::bind(&address).unwrap();
     site.launch(&flags).wait().exits(2, "--redis ADDR");
+}
+
+#[test]
+fn it_serves_a_dashboard_and_passes_on_credentials_but_no_other_variable() {
+    let site = Site::new();
+    Process::run(dds("certs c").current_dir(&site.root)).succeeds();
+    let line = format!(
+        "up --bricks 2 --port {} --redis off --dashboard 127.0.0.1:0",
+        site.ports.port(0)
+    );
+    let variables = [("DDS_CREDENTIALS", "c/brick.pem"), ("DDS_INIT", "true")];
+    let mut up = Process::start(dds(&line).envs(variables).current_dir(&site.root));
+    let tables = format!("tables --cluster {}", up.ready());
+    let welcome = up.stdout();
+    let dashboard = welcome
+        .split("http://")
+        .nth(1)
+        .unwrap()
+        .split('/')
+        .next()
+        .unwrap();
+    crate::web::ask(dashboard, "GET /state", &[], b"").is(200, &site.ports.address(1));
+    Process::run(&mut dds(&tables)).exits(3, "it uses TLS");
+    site.stop(up, Signal::TERM);
 }

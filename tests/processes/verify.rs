@@ -112,7 +112,7 @@ fn rot_is_found_and_gone_before_a_restart() {
     let mut cluster = filled("--cache 1K", 2);
     rot(&cluster.dir(1), 7);
     let found = cluster.run("verify u --json").exits(1, "--repair").json();
-    let fault = json!({"brick": cluster.address(1), "kind": "damaged-value", "key": "k\\t7"});
+    let fault = json!({"brick": cluster.address(1), "kind": "damaged-value", "key": "k\t7"});
     assert!(
         found["found"].as_array().unwrap().contains(&fault),
         "{found}"

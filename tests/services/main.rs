@@ -1,14 +1,15 @@
-//! The web server and the IM gateway under real clients. Each test has two instances on three
-//! bricks, and kills one instance and one brick on its way.
+//! The services under real clients. Most tests kill a brick on their way, and one of two instances.
 //!
 //! `tests/services/install` fetches the mail relay.
 #![allow(clippy::disallowed_methods)] // Real processes run in real time.
 
 mod browser;
+mod dashboard;
 #[allow(dead_code, unused_imports)] // The process tests use the rest.
 #[path = "../processes/harness/mod.rs"]
 mod harness;
 mod ii;
 mod im;
 mod pair;
+mod tls;
 mod web;

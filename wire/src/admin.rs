@@ -5,9 +5,9 @@ use dds_maps::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::Contact;
 use crate::backup::{DraftRequest, Hindrance};
 use crate::message::Routes;
+use crate::{Contact, Meters};
 
 /// Each of these may be repeated safely. New variants go last.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -87,6 +87,8 @@ pub enum Refusal {
     Wrong(String),
     /// The state of the cluster does not allow it.
     Denied(String),
+    /// The caller's certificate does not allow it.
+    Forbidden(String),
 }
 
 /// The state of the cluster as one brick sees it.
@@ -109,7 +111,7 @@ pub struct ClusterReport {
 }
 
 /// What the leader knows of one brick.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[allow(missing_docs)]
 pub struct BrickReport {
     pub id: BrickId,
@@ -117,7 +119,7 @@ pub struct BrickReport {
     /// It has applied the leader's maps, so it acts on what they say of it.
     pub up_to_date: bool,
     pub silent_millis: u64,
-    pub usage: Usage,
+    pub meters: Meters,
 }
 
 /// The leader's judgement of a brick.
@@ -131,42 +133,8 @@ pub enum Condition {
     Down,
     /// Its heartbeats arrive, but its peers cannot reach it.
     CutOff,
-    /// Its disk does not answer.
+    /// Its disk does not answer, or has no room for what must be written.
     DiskHung,
     /// It is shutting down in good order.
     Stopping,
-}
-
-/// What a brick stores.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Usage {
-    /// Keys present, in all its replicas.
-    pub keys: u64,
-    /// Bytes of the records that are current.
-    pub live_bytes: u64,
-    /// Bytes of its log, spare segments included.
-    pub disk_bytes: u64,
-    /// Writes that it holds undecided.
-    pub held_writes: u64,
-    /// Records whose value it has lost and not yet fetched from a fellow.
-    pub damaged_records: u64,
-    /// It refuses puts for lack of space.
-    pub disk_full: bool,
-    /// What scrubbing and verifying have found here.
-    pub scrub: ScrubTally,
-    /// Keys that it has fetched as a joiner since it started.
-    pub keys_copied: u64,
-    /// Messages that it has sent and received since it started.
-    pub messages: u64,
-    /// Keys that it has been asked to read, or has held a write of, since it started.
-    pub keys_served: u64,
-}
-
-/// What a brick's checks have found.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ScrubTally {
-    /// Damaged files and values, and keys in which it had diverged, since it started.
-    pub faults_found: u64,
-    /// Keys whose replicas differed when it last compared them, and were left so.
-    pub differing_keys: u64,
 }

@@ -25,7 +25,7 @@ pub enum Hindrance {
     Unsteady,
     #[error("the replicas did not all settle their writes within the pause allowed")]
     TooSlow,
-    #[error("another checkpoint of the table came first")]
+    #[error("another checkpoint in the cluster came first")]
     Resting,
 }
 

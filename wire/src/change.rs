@@ -155,15 +155,25 @@ pub enum Ties {
 
 impl Ties {
     /// How many groups know all the others: the hub, and its deputies.
-    pub const KNOWING: usize = 8;
+    const KNOWING: usize = 8;
 
-    /// For the group at `index` among `all` of a write's.
-    pub fn of(index: usize, all: &[GroupId]) -> Self {
+    /// For `group`, which is among `all` of a write's. Those are sorted.
+    pub fn of(group: GroupId, all: &[GroupId]) -> Self {
+        let index = all.partition_point(|&it| it < group);
         let others = || [&all[..index], &all[index + 1..]].concat();
         match index {
             0 => Self::Hub(others()),
             1..Self::KNOWING => Self::Deputy(others()),
             _ => Self::Spoke(all[..Self::KNOWING].to_vec()),
+        }
+    }
+
+    /// Whether `group` would only ever go by a lesser one. Else two could wait for each other for good.
+    pub fn descends_from(&self, group: GroupId) -> bool {
+        match self {
+            Self::Hub(_) => true,
+            Self::Deputy(groups) => groups.first().is_none_or(|&hub| hub < group),
+            Self::Spoke(groups) => groups.iter().all(|&it| it < group),
         }
     }
 

@@ -6,6 +6,8 @@
 use bytes::{Buf, Bytes, BytesMut};
 
 const MAGIC: &[u8; 8] = b"NinjaDDS";
+const TLS_ALERT: u8 = 21;
+const TLS_HANDSHAKE: u8 = 22;
 const HEADER_BYTES: usize = 12;
 /// The longest frame body that is accepted.
 pub const MAX_FRAME_BYTES: usize = 34 << 20;
@@ -20,6 +22,8 @@ const KEPT_BYTES: usize = 512 << 10;
 pub enum FrameError {
     #[error("the other side does not speak the Ninja DDS protocol")]
     Stranger,
+    #[error("it uses TLS, and this side has no credentials")]
+    Tls,
     #[error("a frame of {bytes} bytes is over the limit of {limit}")]
     TooLong { bytes: usize, limit: usize },
     #[error("a frame has a bad checksum")]
@@ -44,10 +48,11 @@ impl FrameReader {
     /// The next whole frame's body. Memory is taken as bytes arrive, never by the length field.
     pub fn next(&mut self, limit: usize) -> Result<Option<Bytes>, FrameError> {
         while self.magic_seen < MAGIC.len() && self.buffer.has_remaining() {
-            if self.buffer.get_u8() != MAGIC[self.magic_seen] {
-                return Err(FrameError::Stranger);
+            match self.buffer.get_u8() {
+                byte if byte == MAGIC[self.magic_seen] => self.magic_seen += 1,
+                TLS_ALERT | TLS_HANDSHAKE if self.magic_seen == 0 => return Err(FrameError::Tls),
+                _ => return Err(FrameError::Stranger),
             }
-            self.magic_seen += 1;
         }
         let Some(mut header) = self.buffer.get(..HEADER_BYTES) else {
             return Ok(None);

@@ -1,8 +1,9 @@
 //! How bricks and the client library talk.
 //!
-//! [`message`] and [`change`] say what, and [`codec`] and `frame` turn it into checksummed bytes. [`Links`] is the
-//! state of all connections of one process, and [`Peers`] keeps one open to each brick that is
-//! needed; neither does I/O. [`Transport`] moves their bytes over TCP with mio, and [`world`] reads
+//! [`message`], with [`change`], [`admin`], [`backup`] and [`check`], says what. [`codec`], its shortcut
+//! [`plain`] and `frame` turn that into checksummed bytes. [`Links`] is the state
+//! of all connections of one process, and [`Peers`] keeps one open to each brick that is
+//! needed; neither does I/O. [`Transport`] moves their bytes over TCP with mio, perhaps under [`Tls`], and [`world`] reads
 //! the clocks. The simulator replaces those two.
 //!
 //! This crate is internal to Ninja DDS. Programs use `ddslib`.
@@ -16,13 +17,20 @@ mod frame;
 mod hello;
 mod links;
 pub mod message;
+mod meters;
 mod peers;
 pub mod plain;
+mod rights;
+mod socket;
+mod tls;
 mod transport;
 pub mod world;
 
-pub use frame::{FrameError, MAX_FRAME_BYTES};
+pub use frame::FrameError;
 pub use hello::{Contact, Hello, Role, check_address};
 pub use links::{CloseReason, LinkAction, LinkEvent, LinkId, Links};
+pub use meters::{Meter, Meters};
 pub use peers::Peers;
+pub use rights::{Rights, Scope};
+pub use tls::{BRICK_NAME, Tls};
 pub use transport::Transport;

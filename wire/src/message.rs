@@ -35,7 +35,7 @@ pub enum Message<'a> {
     Scan(#[serde(borrow)] Scan<'a>),
     /// The answer to a scan.
     Page(#[serde(borrow)] Page<'a>),
-    /// A get, ask or scan was not served.
+    /// A get, ask, scan or read of a cut was not served.
     Declined(Tag, Decline),
     /// Asks any brick for up to so many groups from a position on. Answered by [`Self::Routes`] or
     /// [`Self::Destroyed`], or not at all by a brick that has not heard of the table.
@@ -70,6 +70,8 @@ pub enum Message<'a> {
     WantPermits(TableId, u32),
     /// So many may be used, after so many microseconds.
     Permits(TableId, u32, u32),
+    /// Answers a lookup in a table that the client's certificate does not cover.
+    Forbidden(TableId),
 }
 
 /// Chosen by the sender of a request and repeated in the reply.
@@ -281,7 +283,7 @@ pub enum Decline {
     Destroyed,
     #[error("a replica may have lost data and is waiting to be repaired")]
     InDoubt,
-    #[error("the partition is being copied to a new replica")]
+    #[error("the partition is paused for a new replica, a split, a merge or a backup")]
     WriteLease,
     #[error("the partition has fewer replicas than the table's min-copies")]
     TooFewCopies,
@@ -299,6 +301,7 @@ pub enum Decline {
     Damaged,
     #[error("the request breaks a limit or names the wrong partition")]
     Invalid,
+    /// Never sent by this version. It lets a later brick turn a request down in words that this library knows.
     #[error("this version of the brick does not support the request")]
     Unsupported,
     /// These three name an operation by its place in the prepare.
@@ -318,6 +321,8 @@ pub enum Decline {
     Floor(Version),
     #[error("the replicas no longer have the checkpoint")]
     NoCut,
+    #[error("the certificate does not allow that")]
+    Forbidden,
 }
 
 #[cfg(test)]
@@ -332,7 +337,7 @@ mod tests {
 
         #[test]
         fn any_bytes_are_malformed_or_round_trip(
-            kind in 0u8..28,
+            kind in 0u8..29,
             body in prop::collection::vec(prop_oneof![0u8..3, any::<u8>()], 0..80),
         ) {
             let bytes = [&[kind], &body[..]].concat();

@@ -1,6 +1,6 @@
 //! Moves the bytes of [`Links`] over TCP, with one mio poll and without ever blocking on a socket.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
@@ -10,9 +10,9 @@ use crossbeam_channel::{Receiver, Sender};
 use dds_maps::IdMap;
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token, Waker};
-use rustix::net::sockopt;
 
-use crate::{LinkAction, LinkId, Links};
+use crate::socket::Socket;
+use crate::{LinkAction, LinkId, Links, Tls};
 
 const WAKER: Token = Token(usize::MAX - 1);
 const LISTENER: Token = Token(usize::MAX - 2);
@@ -20,19 +20,8 @@ const READ_BYTES: usize = 256 << 10;
 const ACCEPTS_PER_TURN: usize = 32;
 /// How soon to try again when accepting fails, as it does with no file descriptor left.
 const ACCEPT_RETRY: Duration = Duration::from_millis(20);
-/// Frees the connections of machines that vanished.
-const KEEPALIVE_IDLE: Duration = Duration::from_secs(30);
 
 type Resolution = (String, Result<Vec<SocketAddr>, String>);
-
-struct Socket {
-    link: LinkId,
-    stream: TcpStream,
-    /// While connecting: the addresses to try should this one fail.
-    fallbacks: Option<Vec<SocketAddr>>,
-    readable: bool,
-    hung_up: bool,
-}
 
 /// The sockets behind one [`Links`].
 pub struct Transport {
@@ -40,6 +29,7 @@ pub struct Transport {
     events: Events,
     waker: Arc<Waker>,
     listener: Option<TcpListener>,
+    tls: Option<Tls>,
     /// When to look for more callers, if some may be waiting.
     accept_within: Option<Duration>,
     sockets: IdMap<usize, Socket>,
@@ -54,7 +44,7 @@ pub struct Transport {
 
 impl Transport {
     /// A transport that dials, and also accepts if given a listener.
-    pub fn new(listener: Option<std::net::TcpListener>) -> io::Result<Self> {
+    pub fn new(listener: Option<std::net::TcpListener>, tls: Option<Tls>) -> io::Result<Self> {
         let poll = Poll::new()?;
         let listener = listener.map(|listener| {
             listener.set_nonblocking(true)?;
@@ -66,6 +56,7 @@ impl Transport {
             waker: Arc::new(Waker::new(poll.registry(), WAKER)?),
             listener: listener.transpose()?,
             accept_within: None,
+            tls,
             poll,
             events: Events::with_capacity(1024),
             sockets: IdMap::default(),
@@ -110,7 +101,7 @@ impl Transport {
                     socket.readable = true;
                     self.readable.push(slot);
                 }
-                if socket.fallbacks.is_some() || links.backlog(socket.link) > 0 {
+                if socket.has_output(links) {
                     writable.push(socket.link);
                 }
             }
@@ -139,10 +130,8 @@ impl Transport {
             match action {
                 LinkAction::Dial(link, address) => self.dial(link, address, links),
                 LinkAction::Close(link, last_words) => {
-                    if let Some(mut socket) = self.remove(link) {
-                        // Closing with input unread would reset the connection and lose the words.
-                        let _ = socket.stream.read(&mut self.scratch);
-                        let _ = socket.stream.write(&last_words);
+                    if let Some(socket) = self.remove(link) {
+                        socket.close(&last_words, &mut self.scratch);
                     }
                 }
             }
@@ -220,21 +209,12 @@ impl Transport {
     fn add(
         &mut self,
         link: LinkId,
-        mut stream: TcpStream,
+        stream: TcpStream,
         fallbacks: Option<Vec<SocketAddr>>,
     ) -> io::Result<()> {
-        stream.set_nodelay(true)?;
-        sockopt::set_socket_keepalive(&stream, true)?;
-        sockopt::set_tcp_keepidle(&stream, KEEPALIVE_IDLE)?;
+        let mut socket = Socket::new(link, stream, fallbacks, self.tls.as_ref())?;
         let interest = Interest::READABLE | Interest::WRITABLE;
-        (self.poll.registry()).register(&mut stream, Token(link.slot()), interest)?;
-        let socket = Socket {
-            link,
-            stream,
-            fallbacks,
-            readable: false,
-            hung_up: false,
-        };
+        (self.poll.registry()).register(&mut socket.stream, Token(link.slot()), interest)?;
         self.sockets.insert(link.slot(), socket);
         Ok(())
     }
@@ -271,22 +251,9 @@ impl Transport {
         };
         if socket.fallbacks.is_some() {
             socket.readable = false;
-        } else if links.wants_input(socket.link) {
-            let why = match socket.stream.read(&mut self.scratch) {
-                Ok(0) => "the connection was closed".to_string(),
-                Ok(bytes) => {
-                    links.receive(socket.link, &self.scratch[..bytes]);
-                    // A short read emptied the socket, which saves the call that would say so.
-                    socket.readable = bytes == self.scratch.len() || socket.hung_up;
-                    return socket.readable;
-                }
-                Err(error) if error.kind() == ErrorKind::Interrupted => return true,
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    socket.readable = false;
-                    return false;
-                }
-                Err(error) => error.to_string(),
-            };
+        } else if links.wants_input(socket.link)
+            && let Err(why) = socket.read(&mut self.scratch, links)
+        {
             let link = socket.link;
             links.lost(link, why);
             self.remove(link);
@@ -300,7 +267,7 @@ impl Transport {
             return;
         };
         if socket.fallbacks.is_some() {
-            match is_connected(&socket.stream) {
+            match socket.is_connected() {
                 Ok(true) => socket.fallbacks = None,
                 Ok(false) => return,
                 Err(error) => {
@@ -309,35 +276,10 @@ impl Transport {
                 }
             }
         }
-        while links.backlog(link) > 0 {
-            match socket.stream.write(links.unsent(link)) {
-                Ok(bytes) => links.sent(link, bytes),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
-                Err(_) => {
-                    // Reading finds the same failure, after whatever the other side said last.
-                    links.sent(link, links.backlog(link));
-                    socket.hung_up = true;
-                    if !std::mem::replace(&mut socket.readable, true) {
-                        self.readable.push(link.slot());
-                    }
-                    let _ = socket.stream.shutdown(std::net::Shutdown::Both);
-                }
-            }
+        socket.write(links);
+        if socket.hung_up && !std::mem::replace(&mut socket.readable, true) {
+            self.readable.push(link.slot());
         }
-    }
-}
-
-fn is_connected(stream: &TcpStream) -> io::Result<bool> {
-    if let Some(error) = stream.take_error()? {
-        return Err(error);
-    }
-    match stream.peer_addr() {
-        // Dialing a dead port on loopback can connect a socket to itself, and so take that port.
-        Ok(peer) if peer == stream.local_addr()? => Err(ErrorKind::ConnectionRefused.into()),
-        Ok(_) => Ok(true),
-        Err(error) if error.kind() == ErrorKind::NotConnected => Ok(false),
-        Err(error) => Err(error),
     }
 }
 

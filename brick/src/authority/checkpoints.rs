@@ -11,8 +11,8 @@ use dds_wire::Links;
 use dds_wire::admin::AdminReply;
 use dds_wire::backup::Hindrance;
 
+use super::errands::Caller;
 use super::freezes::{Freeze, Progress};
-use super::tables::Caller;
 use super::view::View;
 use crate::local::some_routes;
 

@@ -237,7 +237,7 @@ impl Consensus {
         message.index < log.committed || message.entries.iter().all(|it| it.index > log.committed)
     }
 
-    /// When the next tick is due. A brick that neither votes nor learns needs none.
+    /// When the next tick is due. A brick that does not vote needs none.
     pub fn wake_at(&self) -> Moment {
         let members = &self.node.store().members;
         match members.voters.contains(&self.voter.0) {

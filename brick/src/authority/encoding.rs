@@ -58,6 +58,16 @@ pub struct Entry {
     data: Vec<u8>,
 }
 
+impl Entry {
+    /// A voter that took a later version's entry would go on with maps that lack it.
+    fn is_readable(&self) -> bool {
+        match self.changes_voters {
+            true => codec::decode::<VoterChange>(&self.data).is_ok(),
+            false => self.data.is_empty() || codec::decode::<MapUpdate>(&self.data).is_ok(),
+        }
+    }
+}
+
 /// The change of voters in `entry`. The leader puts our encoding of it into the entry's context.
 pub fn voter_change(entry: &eraftpb::Entry) -> Option<VoterChange> {
     let is_change = entry.entry_type == eraftpb::EntryType::EntryConfChange;
@@ -206,7 +216,10 @@ impl RaftMessage {
                     (self.log_term > 0 || self.index == 0)
                         && terms().is_sorted()
                         && terms().all(|term| term <= self.term)
-                        && self.entries.iter().all(|entry| entry.term > 0)
+                        && self
+                            .entries
+                            .iter()
+                            .all(|entry| entry.term > 0 && entry.is_readable())
                 }
                 MessageType::MsgAppendResponse => self.index <= last_index,
                 MessageType::MsgHeartbeat => self.commit <= last_index,

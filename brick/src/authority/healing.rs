@@ -5,6 +5,7 @@
 
 use dds_maps::sabotage::{Rule, broken};
 use dds_maps::{Durability, Group, MapUpdate, Member, TableInfo};
+use dds_wire::Meter;
 use dds_wire::admin::Condition;
 
 use super::joining::Joining;
@@ -129,7 +130,7 @@ pub fn plan(joining: &mut Joining, view: &View<'_>, update: &mut MapUpdate) -> b
         let is_undamaged = |brick| {
             view.roster
                 .beat(brick)
-                .is_some_and(|it| it.usage.damaged_records == 0)
+                .is_some_and(|it| it.meters[Meter::DamagedRecords] == 0)
         };
         let is_safe = is_whole && group.bricks().all(is_undamaged);
         next.former

@@ -11,6 +11,7 @@ use dds_wire::admin::{AdminRequest, BrickReport, ClusterReport, Condition};
 use super::Periods;
 use super::arranging::Arranger;
 use super::consensus::Consensus;
+use super::errands::{Caller, Errands};
 use super::freezes::thaw_all;
 use super::healing;
 use super::joining::Joining;
@@ -18,7 +19,7 @@ use super::leases::Leases;
 use super::registry::{Registry, retire_replaced};
 use super::roster::Roster;
 use super::salvage::give_up_closed;
-use super::tables::{Caller, TableErrands, remove_closed};
+use super::tables::remove_closed;
 use super::view::View;
 use super::voters::{self, Verdict};
 use crate::local::Local;
@@ -45,7 +46,7 @@ pub struct Leader {
     registry: Registry,
     joining: Joining,
     arranger: Arranger,
-    errands: TableErrands,
+    errands: Errands,
     /// The freezes of earlier leaders are ended.
     has_thawed: bool,
     /// Heartbeats for the confirmation under way, and for the next.
@@ -91,7 +92,7 @@ impl Leader {
             arranger: Arranger::new(periods.thresholds),
 
             has_thawed: false,
-            errands: TableErrands::new(periods.abandon_after),
+            errands: Errands::new(periods.abandon_after),
             confirming: None,
             unanswered: BTreeMap::new(),
             wants_confirmation: false,
@@ -358,7 +359,10 @@ impl Leader {
             condition: follower.condition,
             up_to_date: self.roster.has_applied(id, map.epoch),
             silent_millis: (local.net.awake - follower.heard_at).as_millis() as u64,
-            usage: follower.beat().map(|beat| beat.usage).unwrap_or_default(),
+            meters: follower
+                .beat()
+                .map(|beat| beat.meters.clone())
+                .unwrap_or_default(),
         });
         ClusterReport {
             cluster,
@@ -398,12 +402,9 @@ fn next_eras(map: &ClusterMap, roster: &Roster) -> Eras {
 }
 
 fn log_changes(update: &MapUpdate, map: &ClusterMap) {
-    for brick in update.bricks.iter().map(|it| &it.info) {
-        tracing::info!(
-            brick = brick.address,
-            run = brick.run.0,
-            "a brick has started"
-        );
+    for entry in &update.bricks {
+        let (brick, run, draining) = (&entry.info.address, entry.info.run.0, entry.is_draining);
+        tracing::info!(brick, run, draining, "a brick is registered");
     }
     for (id, group) in &update.groups {
         let table = map.table(id.table).map(|table| &table.info.name);

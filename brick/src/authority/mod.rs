@@ -1,8 +1,8 @@
 //! The map authority: the only place where the maps change. Reads and writes never pass through it.
 //!
-//! A few bricks vote in a Raft group (`consensus`) whose state is the [`dds_maps::ClusterMap`] and whose
+//! A few bricks vote in a Raft group (`consensus`, `storage`, `encoding`) whose state is the [`dds_maps::ClusterMap`] and whose
 //! commands are [`dds_maps::MapUpdate`]s. All judgement is the `leader`'s: it watches the bricks
-//! (`roster`), grants read `leases`, and works out each update from its `view`. So builds that judge
+//! (`roster`, `detector`), grants read `leases`, and works out each update from its `view`. So builds that judge
 //! differently still agree on the state.
 //!
 //! | Modules | What they plan |
@@ -10,7 +10,7 @@
 //! | `registry`, `voters` | Which bricks belong, and which vote |
 //! | `healing`, `joining` | Repairs, a step per epoch |
 //! | `arranging`: `moving`, `sizing`, `reshaping`, `freezes` | Moves, splits and merges of whole groups |
-//! | `tables`, `orders` | What clients and operators ask for |
+//! | `errands`: `tables`, `orders`, `checkpoints`, `drafts` | What clients and operators ask for |
 //! | `salvage`, `refounding` | The two disasters |
 
 mod arranging;
@@ -19,6 +19,7 @@ mod consensus;
 mod detector;
 mod drafts;
 mod encoding;
+mod errands;
 mod freezes;
 mod healing;
 mod joining;
@@ -51,16 +52,17 @@ use dds_wire::message::Tag;
 use self::consensus::{Consensus, Outcome};
 pub use self::encoding::RaftMessage;
 use self::encoding::Snapshot;
+use self::errands::Caller;
 use self::leader::Leader;
 use self::refounding::Refounding;
 use self::sizing::Thresholds;
 pub use self::storage::VoterState;
-use self::tables::Caller;
 use crate::disk::DiskError;
 use crate::disk::twin::Twin;
 use crate::local::{Local, routes};
 use crate::membership::Pulse;
 use crate::peer::{Backing, Heartbeat, News, PeerMessage};
+use crate::permissions::censor;
 use crate::{Config, Fatal};
 
 /// With no leader for this long, a brick finds tables by name in its own maps, lease or not.
@@ -257,7 +259,7 @@ impl Authority {
         };
         // Creation and destruction are answered only once every lease on earlier maps is over.
         let is_current = local.lease.is_valid(local.now);
-        let reply = match (request, &mut self.leader) {
+        let mut reply = match (request, &mut self.leader) {
             (AdminRequest::Open(name), _) => match map.table_named(&name) {
                 Some(table) if is_current || pulse.unanswered_for(awake) >= LEADERLESS_AFTER => {
                     AdminReply::Table(routes(map, table, Position::MIN))
@@ -294,6 +296,9 @@ impl Authority {
                 AdminReply::Elsewhere(leader.and_then(|it| local.net.peers.contact(it)).cloned())
             }
         };
+        if let Some(scope) = local.net.links.scope_of(link) {
+            censor(&mut reply, &scope);
+        }
         caller.answer(reply, &mut local.net.links);
     }
 

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dds_maps::{BrickId, ClusterMap, Epoch, GroupRef, Moment};
-use dds_wire::LinkId;
 use dds_wire::admin::Condition;
+use dds_wire::{LinkId, Meter};
 
 use super::detector::Detector;
 use crate::peer::{Heartbeat, JoinStage};
@@ -128,7 +128,7 @@ impl Roster {
             .stopping_since
             .or(Some(awake))
             .filter(|_| beat.stopping);
-        if !beat.disk_hung && !beat.usage.disk_full {
+        if !beat.disk_hung && beat.meters[Meter::DiskFull] == 0 {
             follower.useful_at = awake;
         }
         (follower.beat, follower.heard_at, follower.link_lost) = (Some((beat, link)), awake, false);

@@ -10,7 +10,7 @@ use dds_maps::{
     BrickId, BrickInfo, ClusterMap, Doubts, Epoch, Era, GroupId, GroupRef, MapUpdate, Moment,
     Position, Run, TableSpec, VoterId,
 };
-use dds_wire::admin::Usage;
+use dds_wire::Meters;
 use dds_wire::{LinkId, codec};
 
 use super::arranging::Arranger;
@@ -156,7 +156,7 @@ impl Model {
                 accused: Vec::new(),
                 still_in: Vec::new(),
                 gauges: Vec::new(),
-                usage: Usage::default(),
+                meters: Meters::default(),
             };
             self.largest_heartbeat = self.largest_heartbeat.max(codec::encode(&beat).len());
             self.roster.on_heartbeat(beat, LinkId::default(), self.now);

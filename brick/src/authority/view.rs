@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use dds_maps::{BrickId, ClusterMap, Epoch, Group, Member, Moment, TableInfo};
+use dds_wire::Meter;
 use dds_wire::admin::Condition;
 
 use super::leases::Leases;
@@ -62,7 +63,7 @@ impl View<'_> {
             && self
                 .roster
                 .beat(brick)
-                .is_some_and(|it| !it.usage.disk_full)
+                .is_some_and(|it| it.meters[Meter::DiskFull] == 0)
     }
 
     pub fn is_sound(&self, member: &Member, table: &TableInfo) -> bool {

@@ -29,7 +29,7 @@ pub fn on_ask(link: LinkId, ask: &Ask, commit: &mut Participant, local: &mut Loc
     // A commit is a fact whether or not its marker survives.
     match stance == Stance::Committed || logged <= local.store.log.synced() {
         true => answer.send(link, &mut local.net.links),
-        false => (commit.gate).hold_back(link, answer, Durability::Sync, &mut local.store.log),
+        false => (commit.gate).hold_back(link, answer, Durability::Sync, local),
     }
 }
 

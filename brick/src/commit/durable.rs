@@ -130,8 +130,7 @@ pub fn carry_forward(old: &OldSegment, commit: &mut Participant, store: &mut Sto
             });
         }
     }
-    // Every book goes along, even with no outcome: it tells "forgotten" from "never seen".
-    for (group, mut book) in commit.ledger.export(None, |line| is_old(line.logged)) {
+    for (group, mut book) in commit.ledger.kept_only_in(is_old) {
         let outcomes = std::mem::take(&mut book.outcomes);
         let parts = outcomes.chunks(OUTCOMES_PER_RECORD);
         for part in parts.chain(outcomes.is_empty().then_some(&[][..])) {

@@ -2,12 +2,13 @@
 
 use std::collections::VecDeque;
 
-use dds_maps::Durability;
 use dds_maps::sabotage::{Rule, broken};
+use dds_maps::{Durability, Moment};
 use dds_wire::message::{Answer, Message, Vote};
-use dds_wire::{LinkId, Links};
+use dds_wire::{LinkId, Links, Meters};
 
-use crate::store::{Log, LogPos};
+use crate::local::Local;
+use crate::store::LogPos;
 
 #[derive(Clone, Copy)]
 pub enum Word {
@@ -25,10 +26,15 @@ impl Word {
     }
 }
 
+/// How far the log must come, and since when it has been waited for.
+type Waiting = (LogPos, Moment, LinkId, Word);
+
 #[derive(Default)]
 pub struct Gate {
-    after_write: VecDeque<(LogPos, LinkId, Word)>,
-    after_sync: VecDeque<(LogPos, LinkId, Word)>,
+    /// Only the times of votes are kept in it.
+    pub times: Meters,
+    after_write: VecDeque<Waiting>,
+    after_sync: VecDeque<Waiting>,
 }
 
 impl Gate {
@@ -38,7 +44,13 @@ impl Gate {
 
     /// Sends `word` once all that is in the log now is as safe as `durability` demands.
     #[inline]
-    pub fn hold_back(&mut self, link: LinkId, word: Word, durability: Durability, log: &mut Log) {
+    pub fn hold_back(
+        &mut self,
+        link: LinkId,
+        word: Word,
+        durability: Durability,
+        local: &mut Local,
+    ) {
         let is_early = broken(Rule::VoteAfterSync) && matches!(word, Word::Vote(_));
         let queue = match durability == Durability::Buffered || is_early {
             true => &mut self.after_write,
@@ -49,17 +61,23 @@ impl Gate {
         } else {
             durability
         };
-        queue.push_back((log.demand(durability), link, word));
+        queue.push_back((local.store.log.demand(durability), local.now, link, word));
     }
 
-    pub fn release(&mut self, log: &Log, links: &mut Links) {
+    pub fn release(&mut self, local: &mut Local) {
+        let log = &local.store.log;
         let queues = [
             (&mut self.after_write, log.written()),
             (&mut self.after_sync, log.synced()),
         ];
         for (queue, reached) in queues {
-            while let Some((_, link, word)) = queue.pop_front_if(|(needs, ..)| *needs <= reached) {
-                word.send(link, links);
+            while let Some((_, since, link, word)) =
+                queue.pop_front_if(|(needs, ..)| *needs <= reached)
+            {
+                if let Word::Vote(_) = word {
+                    self.times.count_vote(local.now.0.saturating_sub(since.0));
+                }
+                word.send(link, &mut local.net.links);
             }
         }
     }

@@ -12,6 +12,9 @@ use dds_maps::{CoordinatorId, Era, GroupId, IdMap};
 
 use crate::store::{LogPos, Remembered, WriteRef};
 
+/// About what an empty book weighs.
+const LINES_PER_BOOK: usize = 8;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fate {
     /// Held or waiting, in this slot of [`super::undecided::Undecided`].
@@ -40,11 +43,19 @@ struct Book {
     /// Prepares come in order, so one below this has been overtaken on an old connection.
     next_prepare: u64,
     newest_era: Era,
+    /// The last record of the book itself: its end, and the `forgotten_below` and `newest_era` in it.
+    recorded: Option<(LogPos, u64, Era)>,
     /// Where the last search ended.
     hint: Cell<usize>,
 }
 
 impl Book {
+    /// Whether the log has all of it outside the part that `is_old`.
+    fn is_recorded(&self, is_old: impl Fn(LogPos) -> bool) -> bool {
+        self.recorded.is_some_and(|(at, forgotten_below, era)| {
+            !is_old(at) && (forgotten_below, era) == (self.forgotten_below, self.newest_era)
+        }) && !self.lines.iter().any(|line| is_old(line.logged))
+    }
     /// Prepares come at the end, and their decisions in the same order.
     #[inline]
     fn place_of(&self, sequence: u64) -> Result<usize, usize> {
@@ -120,22 +131,29 @@ pub struct Arrival {
 #[derive(Default)]
 pub struct Ledger {
     books: IdMap<(GroupId, CoordinatorId), Book>,
+    /// Coordinators that got no book for lack of room: the next prepare of each, and its newest era.
+    shut_out: IdMap<(GroupId, CoordinatorId), (u64, Era)>,
     lines: usize,
 }
 
 impl Ledger {
-    /// Its size, in lines. A book weighs about as much as eight.
+    /// Its size, in lines.
     #[inline]
     pub fn len(&self) -> usize {
-        self.lines + 8 * self.books.len()
+        self.lines + LINES_PER_BOOK * self.books.len()
     }
 
     #[inline]
     fn book(&mut self, write: &WriteRef) -> &mut Book {
-        let book = self
-            .books
-            .entry((write.group, write.id.coordinator))
-            .or_default();
+        let name = (write.group, write.id.coordinator);
+        let book = self.books.entry(name).or_insert_with(|| {
+            let (next_prepare, newest_era) = self.shut_out.remove(&name).unwrap_or_default();
+            Book {
+                next_prepare,
+                newest_era,
+                ..Book::default()
+            }
+        });
         book.newest_era = book.newest_era.max(write.era);
         book
     }
@@ -143,6 +161,20 @@ impl Ledger {
     pub fn has_book(&self, write: &WriteRef) -> bool {
         self.books
             .contains_key(&(write.group, write.id.coordinator))
+    }
+
+    /// Notes a prepare that is refused for want of a book, and gives its [`Arrival::settled_below`]. Without
+    /// that, the other members could forget none of its retries, and would fill up in turn.
+    pub fn shut_out(&mut self, write: &WriteRef, most_lines: usize) -> u64 {
+        let name = (write.group, write.id.coordinator);
+        if self.shut_out.len() * LINES_PER_BOOK >= most_lines && !self.shut_out.contains_key(&name)
+        {
+            return 0;
+        }
+        let (next_prepare, era) = self.shut_out.entry(name).or_default();
+        *next_prepare = write.id.sequence.saturating_add(1).max(*next_prepare);
+        *era = write.era.max(*era);
+        write.id.sequence
     }
 
     /// Notes that the prepare of `write` has come, and forgets what it allows to.
@@ -206,6 +238,7 @@ impl Ledger {
             book.settled = 0;
             !book.lines.is_empty() || (book.newest_era >= horizon && keep(group, book.newest_era))
         });
+        self.shut_out.retain(|_, &mut (_, era)| era >= horizon);
         self.lines = self.books.values().map(|book| book.lines.len()).sum();
     }
 
@@ -214,16 +247,30 @@ impl Ledger {
         self.retain(horizon, |group, era| era >= horizon && exists(group));
     }
 
-    /// The decided lines that `wanted` picks, in a fixed order: all, or those that `heir` answers for.
-    pub fn export(
+    /// The commits that `heir` answers for.
+    pub fn commits_of(&self, heir: GroupId) -> Vec<(GroupId, Remembered)> {
+        self.export(
+            |group, _| heir.is_heir_of(group),
+            |line| matches!(line.fate, Fate::Committed { .. }),
+        )
+    }
+
+    /// What would be lost with the part of the log that `is_old`. A book counts even with no outcome: it
+    /// tells "forgotten" from "never seen".
+    pub fn kept_only_in(&self, is_old: impl Fn(LogPos) -> bool) -> Vec<(GroupId, Remembered)> {
+        self.export(
+            |_, book| !book.is_recorded(&is_old),
+            |line| is_old(line.logged),
+        )
+    }
+
+    /// The decided lines that `wanted` picks from the books that `picks` does, in a fixed order.
+    fn export(
         &self,
-        heir: Option<GroupId>,
+        picks: impl Fn(GroupId, &Book) -> bool,
         wanted: impl Fn(&Line) -> bool,
     ) -> Vec<(GroupId, Remembered)> {
-        let books = self
-            .books
-            .iter()
-            .filter(|((group, _), _)| heir.is_none_or(|it| it.is_heir_of(*group)));
+        let books = self.books.iter().filter(|(name, book)| picks(name.0, book));
         let books = books.map(|(&(group, coordinator), book)| {
             let outcomes = book.lines.iter().filter(|line| wanted(line));
             let outcomes = outcomes.filter_map(|line| match line.fate {
@@ -245,7 +292,7 @@ impl Ledger {
         books
     }
 
-    /// Takes in what [`Self::export`] gave, from a record that ends at `logged`.
+    /// Takes in exported books, from a record that ends at `logged`.
     pub fn import(&mut self, group: GroupId, replace: bool, books: &[Remembered], logged: LogPos) {
         if replace {
             self.retain(Era(0), |other, _| !group.is_heir_of(other));
@@ -275,6 +322,7 @@ impl Ledger {
                 }
             }
             let book = self.book(&write(0, remembered.newest_era));
+            book.recorded = Some((logged, remembered.forgotten_below, remembered.newest_era));
             self.lines -= book.forget_below(remembered.forgotten_below);
         }
     }
@@ -318,6 +366,19 @@ mod tests {
     }
 
     #[test]
+    fn a_prepare_that_is_shut_out_lets_the_others_forget_and_keeps_its_promise() {
+        let mut ledger = Ledger::default();
+        assert_eq!(ledger.shut_out(&write(5), 0), 0);
+        assert_eq!(
+            (ledger.shut_out(&write(5), 8), ledger.shut_out(&write(7), 8)),
+            (5, 7)
+        );
+        assert_eq!(ledger.len(), 0);
+        assert!(ledger.arrive(&write(6), 6, at(0)).is_late);
+        assert!(!ledger.arrive(&write(8), 8, at(0)).is_late);
+    }
+
+    #[test]
     fn a_prepare_is_late_after_an_ask_or_a_later_prepare() {
         let mut ledger = Ledger::default();
         ledger.set(&write(5), Fate::Refused, at(10));
@@ -338,6 +399,30 @@ mod tests {
                 assert_eq!(book.place_of(sequence), expected);
             }
         }
+    }
+
+    #[test]
+    fn a_book_is_carried_forward_once_a_lap_unless_it_has_changed() {
+        let mut ledger = Ledger::default();
+        ledger.set(&write(1), DONE, at(10));
+        let compact = |ledger: &mut Ledger, old: u32| {
+            let books = ledger.kept_only_in(|it| it.generation() <= old);
+            for (group, book) in &books {
+                ledger.import(
+                    *group,
+                    false,
+                    std::slice::from_ref(book),
+                    LogPos::new(old + 3, 0),
+                );
+            }
+            books.len()
+        };
+        assert_eq!(
+            [1, 2, 3, 4, 5].map(|old| compact(&mut ledger, old)),
+            [1, 0, 0, 1, 0]
+        );
+        ledger.arrive(&write(3), 0, at(0));
+        assert_eq!(compact(&mut ledger, 6), 1);
     }
 
     #[test]

@@ -3,7 +3,7 @@
 //! A prepare becomes a `proposal`, whose tests are made on the committed state. It gets past others'
 //! `claims`, takes its `locks`, goes into the log, and is `undecided` until the decision comes or
 //! `in_doubt` has found it out by `asks`. The `gate` keeps its vote back until the log is safe, and the
-//! `ledger` remembers how it ended. `durable` logs all this, and `restore` reads it back.
+//! `ledger` remembers how it ended. `durable` logs all this, and `redo` reads it back.
 
 mod asks;
 mod claims;
@@ -16,7 +16,7 @@ mod locks;
 mod parking;
 mod promise;
 mod proposal;
-mod restore;
+mod redo;
 mod stillness;
 mod undecided;
 
@@ -35,12 +35,12 @@ use self::claims::Claims;
 pub use self::durable::carry_forward;
 use self::gate::{Gate, Word};
 pub use self::in_doubt::InDoubt;
+use self::ledger::Fate;
 use self::ledger::Ledger;
-pub use self::ledger::{Fate, Line};
 use self::locks::Locks;
 pub use self::promise::Promises;
 use self::proposal::{Plan, Proposal};
-pub use self::restore::Restorer;
+pub use self::redo::Redo;
 pub use self::stillness::Stillness;
 pub use self::undecided::HoldRef;
 use self::undecided::{Hold, Part, Role, Stage, Undecided, Waiter, Write, patience};
@@ -59,7 +59,7 @@ pub struct Participant {
     pub locks: Locks,
     pub claims: Claims,
     pub ledger: Ledger,
-    gate: Gate,
+    pub gate: Gate,
     /// The latest writes with several groups that were given room, newest first.
     begun: VecDeque<WriteId>,
     max_undecided: usize,
@@ -87,6 +87,7 @@ impl Voter {
 
     /// A refusal of a prepare needs no disk: that prepare will not come again.
     fn refuse(self, why: Decline, local: &mut Local) {
+        local.gauges.refusals += 1;
         (self.word(Err(why), local)).send(self.link, &mut local.net.links);
     }
 }
@@ -144,6 +145,7 @@ impl Participant {
         check_era(write.era, eras)?;
         // A coordinator that has a book must get through, since its prepares let the book shrink.
         if self.ledger.len() >= self.max_outcomes && !self.ledger.has_book(write) {
+            voter.settled_below = self.ledger.shut_out(write, self.max_outcomes);
             return Err(Decline::Busy);
         }
         let (forget_lag, synced) = (proposal.prepare.forget_lag, local.store.log.synced());
@@ -261,7 +263,7 @@ impl Participant {
         let parts = durable::log_hold(proposal, plan, &mut local.store);
         for part in &parts {
             self.claims.end(write.group.table, part.hash, prepare.age);
-            local.gauges.note(write.group, part.hash);
+            local.gauges.note_write(write.group, part.hash);
         }
         let hold = Hold {
             parts,
@@ -284,7 +286,7 @@ impl Participant {
             false => proposal.replica.durability,
         };
         let vote = voter.word(Ok(plan.existed), local);
-        (self.gate).hold_back(voter.link, vote, durability, &mut local.store.log);
+        (self.gate).hold_back(voter.link, vote, durability, local);
     }
 
     /// Locks the keys of a held write that is in the log by `logged`, and enters it in the ledger.
@@ -380,6 +382,12 @@ impl Participant {
         }
     }
 
+    /// Whether a write is undecided here, and came on another link than this.
+    pub fn is_anothers(&self, group: GroupId, id: WriteId, link: LinkId) -> bool {
+        let fate = self.ledger.line(group, id).map(|line| line.fate);
+        matches!(fate, Some(Fate::Undecided(slot)) if self.undecided.get(slot).link != Some(link))
+    }
+
     /// The coordinator has counted the votes.
     #[inline]
     pub fn on_decision(
@@ -468,7 +476,7 @@ impl Participant {
 
     /// Sends the votes and answers that the log has caught up with, and ends the claims that have lapsed.
     pub fn release(&mut self, local: &mut Local) {
-        self.gate.release(&local.store.log, &mut local.net.links);
+        self.gate.release(local);
         self.claims.lapse(local.now);
     }
 }

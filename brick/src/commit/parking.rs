@@ -35,6 +35,10 @@ pub struct Parking {
 }
 
 impl Parking {
+    pub fn len(&self) -> usize {
+        self.parked
+    }
+
     pub fn park(
         &mut self,
         list: &mut Vec<ParkedGet>,

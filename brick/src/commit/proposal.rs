@@ -53,6 +53,7 @@ fn check_span(span: &Span, write: &WriteRef, map: &ClusterMap) -> Result<(), Dec
     if groups.len().max(ops as usize) > MAX_BATCH_KEYS
         || bytes as usize > MAX_TRANSACTION_BYTES
         || groups.contains(&write.group)
+        || !span.ties.descends_from(write.group)
     {
         Err(Decline::Invalid)
     } else if map.epoch < span.maps {

@@ -106,6 +106,7 @@ pub fn patience(bytes: u32) -> Duration {
 #[derive(Clone, Copy, Default)]
 pub struct Weight {
     pub keys: usize,
+    pub waiters: usize,
     /// In memory.
     pub waiting_bytes: usize,
     /// In the log.
@@ -118,11 +119,13 @@ impl Weight {
         match &write.stage {
             Stage::Waiting(waiter) => Self {
                 keys: waiter.hashes.len(),
+                waiters: 1,
                 waiting_bytes: waiter.prepare.len(),
                 held_bytes: 0,
             },
             Stage::Held(hold) => Self {
                 keys: hold.parts.len(),
+                waiters: 0,
                 waiting_bytes: 0,
                 held_bytes: hold.parts.iter().map(Part::bytes).sum(),
             },
@@ -164,6 +167,7 @@ impl Undecided {
         self.last_serial = self.last_serial.wrapping_add(1);
         let (serial, weight) = (self.last_serial, Weight::of(&write));
         self.weight.keys += weight.keys;
+        self.weight.waiters += weight.waiters;
         self.weight.waiting_bytes += weight.waiting_bytes;
         self.weight.held_bytes += weight.held_bytes;
         self.seats.insert(Seat {
@@ -177,6 +181,7 @@ impl Undecided {
     pub fn remove(&mut self, slot: u32) -> Write {
         let Seat { weight, write, .. } = self.seats.remove(slot as usize);
         self.weight.keys -= weight.keys;
+        self.weight.waiters -= weight.waiters;
         self.weight.waiting_bytes -= weight.waiting_bytes;
         self.weight.held_bytes -= weight.held_bytes;
         write

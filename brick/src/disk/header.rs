@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::FileId;
 use crate::Fatal;
 
-pub const FORMAT_VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 1;
 const PREFIX_BYTES: usize = 32;
 
 fn magic(file: FileId) -> &'static [u8; 8] {

@@ -221,6 +221,10 @@ impl Disk {
         }
     }
 
+    pub fn unfinished(&self) -> usize {
+        self.unfinished.len()
+    }
+
     pub fn set_starved(&mut self, is_starved: bool) {
         self.starved_since = self.starved_since.or(Some(self.now)).filter(|_| is_starved);
     }

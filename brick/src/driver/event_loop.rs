@@ -10,7 +10,7 @@ use super::directory::Directory;
 use super::pool::Pool;
 use super::stand_in::Post;
 use super::{Stopper, system};
-use crate::{Brick, DiskJob, Fatal};
+use crate::{Brick, DiskJob, Fatal, Vitals};
 
 /// The loop's thread writes up to this much to the page cache itself.
 const OWN_WRITE_BYTES: usize = 256 << 10;
@@ -19,31 +19,40 @@ const OWN_WRITE_BYTES: usize = 256 << 10;
 const LONE_WRITER_MESSAGES: u64 = 3;
 /// After a job of its own has taken this long, the pool does them all for so long.
 const SLOW_JOB: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
+const VITALS_INTERVAL: Duration = Duration::from_millis(250);
+
+/// What a running brick tells its program. The loop waits for each to be taken.
+pub enum Notice {
+    /// The cluster has accepted it. This comes once.
+    Ready,
+    /// These come several times a second.
+    Vitals(Vitals),
+    /// It has ended, but its thread hangs in the disk and cannot return.
+    Stuck(Fatal),
+}
 
 pub struct EventLoop<F> {
     brick: Brick,
     transport: Transport,
     pool: Pool,
     stopper: Stopper,
-    on_ready: Option<F>,
+    tell: F,
+    has_told_ready: bool,
+    next_vitals: Moment,
     result: Option<Result<(), Fatal>>,
     messages_at_sync: u64,
 }
 
-impl<F: FnOnce() + Send> EventLoop<F> {
-    pub fn new(
-        brick: Brick,
-        transport: Transport,
-        pool: Pool,
-        stopper: Stopper,
-        on_ready: F,
-    ) -> Self {
+impl<F: FnMut(Notice) + Send> EventLoop<F> {
+    pub fn new(brick: Brick, transport: Transport, pool: Pool, stopper: Stopper, tell: F) -> Self {
         Self {
             brick,
             transport,
             pool,
             stopper,
-            on_ready: Some(on_ready),
+            tell,
+            has_told_ready: false,
+            next_vitals: Moment(0),
             result: None,
             messages_at_sync: 0,
         }
@@ -74,18 +83,25 @@ impl<F: FnOnce() + Send> EventLoop<F> {
             self.brick.disk_job_done(job, result);
         }
         (0..self.stopper.take_requests()).for_each(|_| self.brick.stop());
-        self.brick.turn(world::now());
+        let now = world::now();
+        self.brick.turn(now);
+        self.result = self.result.take().or_else(|| self.brick.exit());
         let mut kept = None;
         while let Some(job) = self.brick.next_disk_job() {
-            match self.is_quick(&job) && may_keep && kept.is_none() {
+            match self.is_quick(&job) && may_keep && kept.is_none() && self.result.is_none() {
                 true => kept = Some(job),
                 false => self.pool.submit(job),
             }
         }
-        if let Some(on_ready) = self.on_ready.take_if(|_| self.brick.is_ready()) {
-            on_ready();
+        let has_become_ready =
+            self.brick.is_ready() && !std::mem::replace(&mut self.has_told_ready, true);
+        if has_become_ready || now.steady >= self.next_vitals {
+            self.next_vitals = now.steady + VITALS_INTERVAL;
+            (self.tell)(Notice::Vitals(self.brick.vitals()));
         }
-        self.result = self.result.take().or_else(|| self.brick.exit());
+        if has_become_ready {
+            (self.tell)(Notice::Ready);
+        }
         if kept.is_some() || self.result.is_some() {
             self.transport.flush(self.brick.links());
         }
@@ -103,6 +119,9 @@ impl<F: FnOnce() + Send> EventLoop<F> {
                         post.stand_by(|it| {
                             it.wait();
                             it.turn(false);
+                            if let Some(Err(fatal)) = it.result.clone() {
+                                (it.tell)(Notice::Stuck(fatal));
+                            }
                             it.result.is_none()
                         });
                     });

@@ -8,16 +8,17 @@ mod pool;
 mod scratch;
 mod stand_in;
 
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use dds_wire::{Transport, world};
+use dds_wire::{Rights, Tls, Transport, world};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
 use self::directory::Directory;
 use self::event_loop::EventLoop;
+pub use self::event_loop::Notice;
 use self::pool::Pool;
 #[cfg(feature = "scratch")]
 pub use self::scratch::ScratchCluster;
@@ -25,7 +26,7 @@ use crate::{Brick, Config, Fatal};
 
 const LISTEN_BACKLOG: i32 = 4096;
 /// File descriptors that clients can never take: for callers in their handshake, and the process's own.
-const RESERVED_DESCRIPTORS: usize = 192;
+const RESERVED_DESCRIPTORS: usize = 208;
 
 /// Whether `directory` holds a brick of some cluster, which then needs neither `init` nor seeds.
 pub fn belongs_to_cluster(directory: &Path) -> Result<bool, Fatal> {
@@ -52,16 +53,49 @@ fn descriptor_limit() -> usize {
         .map_or(1 << 20, |limit| limit as usize)
 }
 
-fn listen(address: &str) -> Result<TcpListener, Fatal> {
+/// Who may call a brick.
+pub enum Guard {
+    /// Those who have a certificate.
+    Tls(Tls),
+    /// Anyone, so it may listen only on loopback.
+    Loopback,
+    /// Anyone, on any address.
+    Insecure,
+}
+
+/// Where a brick may listen for `address`.
+fn permitted(address: &str, guard: &Guard) -> Result<Vec<SocketAddr>, Fatal> {
     dds_wire::check_address(address).map_err(Fatal::Setting)?;
-    let listener = TcpListener::bind(address).and_then(|listener| {
-        rustix::net::listen(&listener, LISTEN_BACKLOG)?;
-        Ok(listener)
-    });
-    listener.map_err(|error| Fatal::Listen {
+    let resolved = Vec::from_iter(address.to_socket_addrs().map_err(cannot_listen(address))?);
+    match guard {
+        Guard::Tls(tls) if *tls.rights() != Rights::Brick => Err(Fatal::Setting(
+            "the credentials are not a brick's: use the brick.pem of `dds certs`".into(),
+        )),
+        Guard::Loopback
+            if !resolved
+                .iter()
+                .all(|it| it.ip().to_canonical().is_loopback()) =>
+        {
+            Err(Fatal::Setting(format!(
+                "anyone who can reach {address} could read and change all data: make certificates with \
+ `dds certs DIR` and pass --credentials DIR/brick.pem, or pass --insecure"
+            )))
+        }
+        _ => Ok(resolved),
+    }
+}
+
+fn cannot_listen(address: &str) -> impl Fn(std::io::Error) -> Fatal {
+    move |error| Fatal::Listen {
         address: address.into(),
         cause: error.to_string(),
-    })
+    }
+}
+
+fn listen(addresses: &[SocketAddr]) -> std::io::Result<TcpListener> {
+    let listener = TcpListener::bind(addresses)?;
+    rustix::net::listen(&listener, LISTEN_BACKLOG)?;
+    Ok(listener)
 }
 
 /// Asks a running [`Server`] to stop, from any thread.
@@ -94,7 +128,13 @@ pub struct Server {
 impl Server {
     /// Listens on `address` and locks `directory`, which is created if need be. If `config.address`
     /// is empty, others are told to call `address`.
-    pub fn bind(directory: &Path, address: &str, mut config: Config) -> Result<Self, Fatal> {
+    pub fn bind(
+        directory: &Path,
+        address: &str,
+        guard: Guard,
+        mut config: Config,
+    ) -> Result<Self, Fatal> {
+        let addresses = permitted(address, &guard)?;
         let descriptors = descriptor_limit();
         let open_files = (descriptors / 16).clamp(8, 512);
         let for_bricks = (descriptors / 8).min(8192);
@@ -102,7 +142,7 @@ impl Server {
             descriptors.saturating_sub(RESERVED_DESCRIPTORS + open_files + for_bricks);
         config.max_clients = config.max_clients.min(for_clients.max(1));
         let directory = Directory::open(directory, open_files)?;
-        let listener = listen(address)?;
+        let listener = listen(&addresses).map_err(cannot_listen(address))?;
         if config.address.is_empty() {
             let bound = listener.local_addr().map_err(system)?;
             if bound.ip().is_unspecified() {
@@ -112,7 +152,11 @@ impl Server {
             let host = address.rsplit_once(':').map_or(address, |(host, _)| host);
             config.address = format!("{host}:{}", bound.port());
         }
-        let transport = Transport::new(Some(listener)).map_err(system)?;
+        let tls = match guard {
+            Guard::Tls(tls) => Some(tls),
+            Guard::Loopback | Guard::Insecure => None,
+        };
+        let transport = Transport::new(Some(listener), tls).map_err(system)?;
         let stopper = Stopper {
             requests: Arc::default(),
             waker: transport.waker(),
@@ -135,9 +179,8 @@ impl Server {
         self.stopper.clone()
     }
 
-    /// Reads the directory and serves until the brick ends. Calls `on_ready` once the cluster has
-    /// accepted it.
-    pub fn run(self, on_ready: impl FnOnce() + Send) -> Result<(), Fatal> {
+    /// Reads the directory and serves until the brick ends.
+    pub fn run(self, tell: impl FnMut(Notice) + Send) -> Result<(), Fatal> {
         let Self {
             config,
             mut directory,
@@ -154,6 +197,6 @@ impl Server {
         }
         let directory = Arc::new(directory);
         let pool = Pool::start(&directory, &transport.waker()).map_err(system)?;
-        EventLoop::new(brick, transport, pool, stopper, on_ready).run(&directory)
+        EventLoop::new(brick, transport, pool, stopper, tell).run(&directory)
     }
 }

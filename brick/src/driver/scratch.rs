@@ -4,7 +4,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use super::system;
-use crate::{Config, Fatal, Server, Stopper};
+use crate::{Config, Fatal, Guard, Notice, Server, Stopper};
 
 /// Bricks on free loopback ports, each on a thread. Dropping it stops them and deletes their data.
 pub struct ScratchCluster {
@@ -27,11 +27,17 @@ impl ScratchCluster {
             config.segment_bytes = 256 << 10;
             config.tuning.listen_before_founding = Duration::ZERO;
             let directory = cluster.directory.path().join(number.to_string());
-            let server = Server::bind(&directory, "127.0.0.1:0", config)?;
+            let server = Server::bind(&directory, "127.0.0.1:0", Guard::Loopback, config)?;
             cluster.addresses.push(server.address().into());
             let (stopper, (ready, is_ready)) =
                 (server.stopper(), crossbeam_channel::bounded::<()>(1));
-            let thread = std::thread::spawn(move || server.run(|| _ = ready.send(())));
+            let thread = std::thread::spawn(move || {
+                server.run(|notice| {
+                    if let Notice::Ready = notice {
+                        let _ = ready.send(());
+                    }
+                })
+            });
             if is_ready.recv().is_err() {
                 let ended = Fatal::System("a brick ended before it was ready".into());
                 return Err(thread.join().ok().and_then(Result::err).unwrap_or(ended));

@@ -1,6 +1,6 @@
 //! A thread that takes over the loop while its own thread is stuck in a call that is nearly always quick.
 //!
-//! Handing every write to another thread cost `buffered` tables a third of their speed. With a stand-in
+//! Handing every write to another thread would cost `buffered` tables a third of their speed. With a stand-in
 //! the loop can make them itself, and a disk that hangs still stops neither reads nor heartbeats.
 
 #![allow(clippy::disallowed_methods)] // It watches real time.

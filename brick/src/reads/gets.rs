@@ -51,7 +51,7 @@ pub(super) fn serve(
     if key.len() > MAX_KEY_BYTES || !group.id.partition.contains(hash.position()) {
         return Err(Decline::Invalid);
     }
-    local.gauges.note(group.id, hash);
+    local.gauges.note_read(group.id, hash);
     if basis == Basis::Copy && replica.epoch > group.epoch {
         // Else a client that reads only copies would never hear of a rate limit.
         local.locate(link, table, hash.position(), 1);

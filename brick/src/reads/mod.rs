@@ -123,6 +123,10 @@ impl Reads {
         }
     }
 
+    pub fn waiting(&self) -> usize {
+        self.reader.waiting()
+    }
+
     pub fn has_work(&self) -> bool {
         self.pages.has_backlog() || self.reader.has_finished()
     }

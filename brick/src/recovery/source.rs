@@ -6,7 +6,7 @@ use dds_wire::LinkId;
 
 use super::digest;
 use super::watchlist::weight_of;
-use crate::commit::{Fate, Participant};
+use crate::commit::Participant;
 use crate::disk::{DiskJob, Owner};
 use crate::local::Local;
 use crate::peer::{Advance, Fetched, Handover, Listing, PeerMessage, Progress, Session, Slice};
@@ -111,8 +111,7 @@ fn advance(
         && (commit.undecided.holds_in(id).next().is_none() || broken(Rule::R9));
     let handover = (is_close && is_still).then(|| {
         // R10. Refusals need not go along: the joiner refuses whatever it has not heard of.
-        let is_commit = |line: &crate::commit::Line| matches!(line.fate, Fate::Committed { .. });
-        let books = commit.ledger.export(Some(id), is_commit).into_iter();
+        let books = commit.ledger.commits_of(id).into_iter();
         Handover {
             epoch: replica.epoch,
             floor: table.highest_removed,

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use dds_maps::{BrickId, GroupId, GroupRef, Key, Moment, Position, TableId, Version};
 use dds_wire::LinkId;
-use dds_wire::admin::ScrubTally;
+
 use dds_wire::check::{Check, Checked, Comparison, Flaw};
 use dds_wire::message::{Decline, Message, Tag};
 
@@ -252,7 +252,8 @@ impl Scrub {
     }
 
     /// Forgets the differing keys that have been written since, or are another member's to compare.
-    pub fn tally(&mut self, local: &Local) -> ScrubTally {
+    /// Gives the faults found since the start, and the keys that still differ.
+    pub fn tally(&mut self, local: &Local) -> (u64, u64) {
         self.differing.retain(|&(table, position), (key, version)| {
             let map = local.maps.active().open_table(table);
             let group = map.map(|it| GroupId {
@@ -263,9 +264,9 @@ impl Scrub {
             replica.is_some_and(|it| it.seat == 0)
                 && own_version(table, key, position, local) == *version
         });
-        ScrubTally {
-            faults_found: self.faults_found().0 + self.surveyor.corrected_keys,
-            differing_keys: self.differing.len() as u64,
-        }
+        (
+            self.faults_found().0 + self.surveyor.corrected_keys,
+            self.differing.len() as u64,
+        )
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! A value counts only if it is that of the record which the index names, so the cache never needs to
 //! hear of commits or aborts, and keys that collide only push each other out. A use sets a flag, and the
-//! value moves to the front when it is about to be evicted: moving it on every use cost a sixth of a
+//! value moves to the front when it is about to be evicted: moving it on every use would cost a sixth of a
 //! read's time in cache misses.
 
 use std::hash::{BuildHasherDefault, Hasher};
@@ -57,6 +57,10 @@ impl Cache {
             bytes: 0,
             limit_bytes,
         }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     /// The value of the record at `at`, whose key has this hash.

@@ -9,6 +9,7 @@ mod compaction;
 mod cuts;
 mod index;
 mod log;
+mod mover;
 mod old_segment;
 mod paged;
 mod place;

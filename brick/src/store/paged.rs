@@ -1,7 +1,7 @@
 //! A list in pages of one size.
 //!
 //! All buckets of an index grow in step. As vectors, each would leave holes that are too small for any
-//! other, and those came to a third of the index's memory.
+//! other, and those would come to a third of the index's memory.
 
 use std::ops::{Index, IndexMut};
 

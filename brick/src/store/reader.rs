@@ -185,6 +185,10 @@ impl<P> Reader<P> {
         Some(gathered)
     }
 
+    pub fn waiting(&self) -> usize {
+        self.requests.len()
+    }
+
     pub fn has_finished(&self) -> bool {
         !self.finished.is_empty()
     }

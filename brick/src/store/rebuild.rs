@@ -4,7 +4,7 @@
 use std::{io, panic, thread};
 
 use crossbeam_channel::Sender;
-use dds_maps::{GroupId, IdMap, Key, KeyHash, TableId, Version};
+use dds_maps::{GroupId, IdMap, Key, KeyHash, TableId, Version, sabotage};
 
 use super::place::Place;
 use super::tables::Tables;
@@ -91,11 +91,13 @@ pub fn rebuild<T: Send>(
         batch: Vec::new(),
         batches,
     };
+    let sabotaged = sabotage::inheritance();
     thread::scope(|scope| {
         let reader =
             thread::Builder::new()
                 .name("replay".into())
                 .spawn_scoped(scope, move || {
+                    sabotaged();
                     let result = read(&mut changes);
                     changes.send();
                     result

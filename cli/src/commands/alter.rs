@@ -3,9 +3,9 @@
 use ddslib::{Order, RateLimit};
 
 use crate::cluster::Cluster;
-use crate::failure::Outcome;
+use crate::failure::{Exit, Outcome};
 use crate::output::note;
-use crate::units::counted;
+use crate::units::{counted, number};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("change").multiple(true).required(true).args(["replicas", "min_copies", "rate_limit", "no_rate_limit"]))]
@@ -31,7 +31,8 @@ pub struct Args {
 
 pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     let (client, table) = cluster.open(&args.table)?;
-    if args.replicas.is_some() || args.min_copies.is_some() {
+    let sets_copies = args.replicas.is_some() || args.min_copies.is_some();
+    if sets_copies {
         let replicas = args.replicas.unwrap_or(table.replicas());
         client
             .order(Order::set_replicas(&table, replicas, args.min_copies))
@@ -44,13 +45,21 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     }
     if args.rate_limit.is_some() || args.no_rate_limit {
         let limit = (args.rate_limit).map(|rate| RateLimit::new(rate, args.burst.unwrap_or(rate)));
-        client.order(Order::limit_rate(&table, limit)).wait()?;
+        client
+            .order(Order::limit_rate(&table, limit))
+            .wait()
+            .map_err(|error| match sets_copies {
+                true => Exit::Unknown.because(format!(
+                    "the replicas are set, but the rate limit may not be: {error}"
+                )),
+                false => error.into(),
+            })?;
         note(match limit {
             Some(it) => format!(
                 "Table {:?} is limited to {} a second, in bursts of up to {}.",
                 table.name(),
                 counted(it.per_second.into(), "key"),
-                it.burst
+                number(it.burst.into())
             ),
             None => format!("Table {:?} has no rate limit.", table.name()),
         });

@@ -9,7 +9,7 @@ use indicatif::{HumanBytes, ProgressBar};
 use crate::cluster::Cluster;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::output::{note, progress_bar};
-use crate::units::{counted, parse_lifetime};
+use crate::units::{counted, parse_seconds};
 
 const BAR_STEPS: u64 = 10_000;
 
@@ -20,7 +20,7 @@ pub struct Args {
     /// A directory that is empty or does not exist yet
     dir: PathBuf,
     /// How long writes may be held up, from 20ms to 2s; slow disks or networks need more
-    #[arg(long, value_name = "TIME", default_value = "200ms", value_parser = parse_lifetime)]
+    #[arg(long, value_name = "DURATION", default_value = "200ms", value_parser = parse_seconds)]
     max_pause: Duration,
 }
 

@@ -69,7 +69,7 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
 fn measure(cluster: &Cluster, table: &str, options: Options) -> Outcome<Report> {
     let bar = progress_bar(100, "{msg:9} [{bar:40}] {pos}%");
     let mut has_written = false;
-    let report = load::run(cluster.config(), table, options, &mut |progress| {
+    let report = load::run(cluster.config()?, table, options, &mut |progress| {
         let (phase, share) = match progress {
             Progress::Loading(keys) => ("loading", keys as f64 / options.keys as f64),
             Progress::Running(time) => ("measuring", time.as_secs_f64() / options.seconds),

@@ -60,9 +60,9 @@ fn await_drained(client: &Client, address: &str, mut ids: Vec<String>) -> Outcom
         }
         let bricks = || status.bricks.iter().filter(|it| ids.contains(&it.id));
         if status.leader.is_some() {
-            if bricks().next().is_some() && bricks().all(|it| !it.is_draining) {
+            if bricks().next().is_some() && bricks().all(|it| !it.draining) {
                 return Err(Exit::Failed.because("the decommission was cancelled"));
-            } else if bricks().all(|it| it.is_drained || !it.is_draining) {
+            } else if bricks().all(|it| it.drained || !it.draining) {
                 return Ok(());
             }
         }

@@ -3,7 +3,7 @@
 use std::io::{self, BufWriter, Write};
 
 use crate::cluster::Cluster;
-use crate::failure::{Exit, Failure, Outcome};
+use crate::failure::{Failure, Outcome};
 use crate::files::Entry;
 
 #[derive(clap::Args)]
@@ -16,8 +16,10 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     let (client, table) = cluster.open(&args.table)?;
     let mut out = BufWriter::with_capacity(256 << 10, io::stdout().lock());
     for entry in client.scan(&table) {
-        let (key, record) = entry
-            .map_err(|error| Exit::Failed.because(format!("the export is incomplete: {error}")))?;
+        let (key, record) = entry.map_err(|error| {
+            let Failure { exit, cause } = error.into();
+            exit.because(format!("the export is incomplete: {cause}"))
+        })?;
         // An import gives each record a new version.
         let entry = Entry {
             version: None,

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use dds_services::im::{Gateway, Options, Transformer};
-use tracing::level_filters::LevelFilter;
 
-use super::brick::start_logging;
-use super::service::announce;
-use crate::cluster::{Cluster, parse_timeout};
-use crate::failure::Outcome;
+use super::service::{Ports, announce};
+use crate::cluster::Cluster;
+use crate::failure::{Exit, Outcome};
+use crate::logging::Logging;
+use crate::units::parse_timeout;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,12 +45,14 @@ pub struct Args {
     /// How long a client may keep the gateway waiting
     #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = parse_timeout)]
     client_timeout: Duration,
-    /// One of off, error, warn, info, debug and trace
-    #[arg(long, value_name = "LEVEL", default_value = "info")]
-    log_level: LevelFilter,
+    #[command(flatten)]
+    ports: Ports,
+    #[command(flatten)]
+    logging: Logging,
 }
 
 pub fn run(args: Args, cluster: &Cluster) -> Outcome {
+    args.logging.start();
     let mut options = Options::new(&args.irc, &args.http, &args.table);
     (options.smtp_relay, options.mail_from) = (args.smtp_relay, args.mail_from);
     options.transformer = (args.transform_command.map(Transformer::Command))
@@ -58,11 +60,10 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     options.transformer_timeout = args.transform_timeout;
     options.sends_per_minute = args.send_rate;
     options.binding_lifetime = args.binding_lifetime;
-    options.client_timeout = args.client_timeout;
-    start_logging(args.log_level);
+    (options.client_timeout, options.exposure) = (args.client_timeout, args.ports.exposure()?);
+
     let gateway = Gateway::bind(cluster.connect()?, options)?;
     let addresses = format!("{} {}", gateway.irc_address(), gateway.http_address());
     announce(&addresses, gateway.stopper())?;
-    gateway.run();
-    Ok(())
+    gateway.run().map_err(|error| Exit::Failed.because(error))
 }

@@ -4,7 +4,10 @@ mod alter;
 mod backup;
 mod bench;
 mod brick;
+mod certs;
+mod completions;
 mod create;
+mod dashboard;
 mod decommission;
 mod destroy;
 mod export;
@@ -38,12 +41,16 @@ pub enum Command {
     Brick(brick::Args),
     /// Serve a table to Redis clients
     Redis(redis::Args),
-    /// Serve a table as a web site
+    /// Serve a table as a web site, which takes PUT and DELETE if it has a token
     Web(web::Args),
     /// Make a web site's table hold a directory's files
     Publish(publish::Args),
     /// Carry messages between IRC, a chat page and mail
     Im(im::Args),
+    /// Serve a page that shows the cluster, and its metrics
+    Dashboard(dashboard::Args),
+    /// Make the certificates of a cluster, a client or a service
+    Certs(certs::Args),
     /// Create a table
     Create(create::Args),
     /// Destroy a table and all its records
@@ -82,13 +89,18 @@ pub enum Command {
     Recover(recover::Args),
     /// Measure throughput and latency; overwrites keys that start with "bench:"
     Bench(bench::Args),
+    /// Print a script that completes commands and flags in a shell
+    Completions(completions::Args),
 }
 
 impl Command {
     pub fn run(self, cluster: &Cluster) -> Outcome {
         match self {
             Self::Up(args) => up::run(args, cluster),
-            Self::Brick(args) => brick::run(args),
+            Self::Brick(args) => brick::run(args, cluster),
+            Self::Dashboard(args) => dashboard::run(args, cluster),
+            Self::Certs(args) => certs::run(args),
+            Self::Completions(args) => completions::run(args),
             Self::Redis(args) => redis::run(args, cluster),
             Self::Web(args) => web::run(args, cluster),
             Self::Publish(args) => publish::run(args, cluster),

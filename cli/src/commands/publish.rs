@@ -38,7 +38,7 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     bar.finish_and_clear();
     let published = published.map_err(|error| match error {
         PublishError::NotBegun(error) => error.into(),
-        PublishError::Stopped(_) => Exit::Unknown.because(error),
+        _ => Exit::Unknown.because(error),
     })?;
     note(format!(
         "Published {} to {:?}: {} stored, {} unchanged, {} removed.",

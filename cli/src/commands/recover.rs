@@ -83,7 +83,7 @@ fn partition(args: Salvage, is_sure: bool, cluster: &Cluster) -> Outcome {
             "the table has no partition {name}: `dds status` lists them"
         )));
     };
-    if !partition.is_lost {
+    if !partition.lost {
         return Err(Exit::Failed.because(format!(
             "partition {name} has an intact replica that is not known to be down"
         )));

@@ -26,6 +26,9 @@ pub struct Args {
     /// How many partitions, up to 4096 [default: as for `dds create`]
     #[arg(long, value_name = "N")]
     partitions: Option<u32>,
+    /// Never split or merge its partitions unasked
+    #[arg(long)]
+    fixed_partitions: bool,
     /// What an acknowledged write survives [default: as in the backup]
     #[arg(long, value_enum)]
     durability: Option<Durability>,
@@ -41,6 +44,9 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     }
     if let Some(partitions) = args.partitions {
         options = options.partitions(partitions);
+    }
+    if args.fixed_partitions {
+        options = options.fixed_partitions();
     }
     if let Some(durability) = args.durability {
         options = options.durability(durability.into());

@@ -1,57 +1,63 @@
-//! What the commands that run a service have in common.
+//! What the commands that listen on a port have in common.
 
-use std::path::Path;
-use std::{fs, io, thread};
+use std::path::PathBuf;
+use std::thread;
 
-use dds_services::{StartError, Stopper};
+use clap::builder::BoolishValueParser;
+use dds_services::{Exposure, ServerCertificate, StartError, Stopper};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
 
-use super::brick::stop_signals;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::output::print_and_go_on;
 
-/// A client that is not yet authenticated cannot send a longer word.
-const MAX_SECRET_BYTES: u64 = 16 << 10;
+#[derive(clap::Args)]
+pub struct Ports {
+    /// Serve HTTP, Redis or IRC over TLS, with this certificate and its chain in PEM
+    #[arg(long, env = "DDS_TLS_CERT", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key [default: in the same file]
+    #[arg(long, env = "DDS_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Names besides localhost by which a proxy may ask an HTTP port on loopback
+    #[arg(
+        long,
+        env = "DDS_ALLOW_HOST",
+        value_name = "NAME[,NAME]",
+        value_delimiter = ','
+    )]
+    allow_host: Vec<String>,
+    /// Listen beyond loopback even without authentication
+    #[arg(long, env = "DDS_INSECURE", value_parser = BoolishValueParser::new())]
+    pub insecure: bool,
+}
+
+impl Ports {
+    pub fn exposure(&self) -> Outcome<Exposure> {
+        let mut exposure = Exposure::default();
+        if let Some(chain) = &self.tls_cert {
+            let key = self.tls_key.as_ref().unwrap_or(chain);
+            exposure.certificate = Some(ServerCertificate::from_files(chain, key)?);
+        }
+        (exposure.insecure, exposure.allowed_hosts) = (self.insecure, self.allow_host.clone());
+        Ok(exposure)
+    }
+}
 
 impl From<StartError> for Failure {
     fn from(error: StartError) -> Self {
         match error {
             StartError::Cluster(error) => error.into(),
             StartError::Listen { .. } | StartError::Invalid(_) => Exit::BadInput.because(error),
-            StartError::System(_) => Exit::Failed.because(error),
+            _ => Exit::Failed.because(error),
         }
     }
 }
 
-/// Editors add a line end, and some a byte-order mark. Neither is part of the secret.
-fn secret_in(content: &[u8]) -> Result<&[u8], &'static str> {
-    let mut line = content
-        .strip_prefix("\u{feff}".as_bytes())
-        .unwrap_or(content);
-    while let [rest @ .., b'\r' | b'\n'] = line {
-        line = rest;
-    }
-    match line {
-        [] => Err("it is empty"),
-        _ if content.len() as u64 > MAX_SECRET_BYTES => Err("it is over 16 KiB"),
-        _ if line.contains(&0) => Err("it has zero bytes; save it as UTF-8"),
-        _ if line.contains(&b'\n') || line.contains(&b'\r') => Err("it has several lines"),
-        _ => Ok(line),
-    }
-}
-
-/// `what` names the secret in an error.
-pub fn read_secret(path: &Path, what: &str) -> Outcome<Vec<u8>> {
-    let refuse =
-        |why: &str| Exit::BadInput.because(format!("cannot use {path:?} as the {what}: {why}"));
-    let mut content = Vec::new();
-    let read = |file| {
-        io::copy(
-            &mut io::Read::take(file, MAX_SECRET_BYTES + 1),
-            &mut content,
-        )
-    };
-    (fs::File::open(path).and_then(read)).map_err(|error| refuse(&error.to_string()))?;
-    secret_in(&content).map(Vec::from).map_err(refuse)
+/// Catches SIGINT and SIGTERM from now on, and keeps them until they are asked for.
+pub fn stop_signals() -> Outcome<Signals> {
+    Signals::new([SIGINT, SIGTERM])
+        .map_err(|error| Exit::Failed.because(format!("cannot catch signals: {error}")))
 }
 
 /// Lets SIGINT and SIGTERM stop a service, and then says that it is ready.
@@ -59,14 +65,4 @@ pub fn announce(addresses: &str, stopper: Stopper) -> Outcome {
     let mut signals = stop_signals()?;
     thread::spawn(move || signals.forever().for_each(|_| stopper.stop()));
     print_and_go_on(&format!("ready {addresses}\n"))
-}
-
-#[test]
-fn a_secret_is_one_line_however_the_file_was_saved() {
-    for content in ["s e ", "s e \n", "s e \r\n", "\u{feff}s e \r\n\r\n"] {
-        assert_eq!(secret_in(content.as_bytes()), Ok(&b"s e "[..]));
-    }
-    for content in [&b""[..], b"\n", b"a\nb", b"\xff\xfea\0", &[b'x'; 20_000]] {
-        assert!(secret_in(content).is_err());
-    }
 }

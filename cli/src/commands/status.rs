@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use ddslib::{BrickStatus, Client, Config, Error, PartitionStatus, Status, TableStatus};
+use ddslib::{BrickStatus, Client, Error, Meter, PartitionStatus, Status, TableStatus};
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
@@ -63,7 +63,7 @@ pub fn watch(
     loop {
         let left = end.saturating_duration_since(Instant::now());
         let deadline = cluster.timeout.min(left.max(SHORTEST_LOOK));
-        let config = Config::new(&cluster.bricks).deadline(deadline);
+        let config = cluster.config()?.deadline(deadline);
         // Kept while it works, since it knows bricks beyond those that were named.
         let client = connected.take().map_or_else(|| Client::connect(config), Ok);
         let look = client.and_then(|client| {
@@ -94,8 +94,15 @@ fn to_text(status: &Status, lists_all: bool) -> String {
         text += &format!("Warning: {}\n", escape(warning));
     }
 
-    for brick in status.bricks.iter().filter(|it| it.faults_found > 0) {
-        let (address, faults) = (escape(&brick.address), counted(brick.faults_found, "fault"));
+    for brick in status
+        .bricks
+        .iter()
+        .filter(|it| it.meters[Meter::FaultsFound] > 0)
+    {
+        let (address, faults) = (
+            escape(&brick.address),
+            counted(brick.meters[Meter::FaultsFound], "fault"),
+        );
         text += &format!("Checks have found {faults} on brick {address} since it started.\n");
     }
     let bricks = status.bricks.iter().map(|brick| {
@@ -107,7 +114,7 @@ fn to_text(status: &Status, lists_all: bool) -> String {
         };
         [
             brick.address.clone(),
-            match (brick.is_drained, brick.is_draining) {
+            match (brick.drained, brick.draining) {
                 (true, _) => format!("{}, drained", brick.state),
                 (_, true) => format!("{}, draining", brick.state),
                 _ => brick.state.to_string(),
@@ -115,9 +122,9 @@ fn to_text(status: &Status, lists_all: bool) -> String {
             role.into(),
             brick.rack.clone(),
             number(brick.replicas),
-            number(brick.keys),
-            HumanBytes(brick.live_bytes).to_string(),
-            HumanBytes(brick.disk_bytes).to_string(),
+            number(brick.meters[Meter::Keys]),
+            HumanBytes(brick.meters[Meter::LiveBytes]).to_string(),
+            HumanBytes(brick.meters[Meter::DiskBytes]).to_string(),
         ]
     });
     text += "\n";
@@ -157,12 +164,12 @@ fn partitions_text(status: &Status, lists_all: bool) -> String {
         all.len().saturating_sub(LISTED_PARTITIONS)
     };
     if left_out > 0 {
-        all.sort_by_key(|(_, it)| (!it.is_lost, it.whole, it.joiner.is_none()));
+        all.sort_by_key(|(_, it)| (!it.lost, it.whole, it.joiner.is_none()));
     }
     let rows = all[..all.len() - left_out].iter().map(|(table, it)| {
         let remark = match &it.joiner {
-            _ if it.is_lost && it.old_copies.is_empty() => "unavailable; no old copy is up".into(),
-            _ if it.is_lost => format!("unavailable; old copies on {}", it.old_copies.join(" ")),
+            _ if it.lost && it.old_copies.is_empty() => "unavailable; no old copy is up".into(),
+            _ if it.lost => format!("unavailable; old copies on {}", it.old_copies.join(" ")),
             Some(joiner) => format!("copying to {joiner}"),
             None => String::new(),
         };
@@ -202,17 +209,17 @@ fn brick_json(brick: &BrickStatus) -> Value {
         "voter": brick.voter,
         "rack": brick.rack,
         "weight": brick.weight,
-        "draining": brick.is_draining,
-        "drained": brick.is_drained,
+        "draining": brick.draining,
+        "drained": brick.drained,
         "replicas": brick.replicas,
-        "keys": brick.keys,
-        "live_bytes": brick.live_bytes,
-        "disk_bytes": brick.disk_bytes,
-        "held_writes": brick.held_writes,
-        "faults_found": brick.faults_found,
-        "keys_copied": brick.keys_copied,
-        "messages": brick.messages,
-        "keys_served": brick.keys_served,
+        "keys": brick.meters[Meter::Keys],
+        "live_bytes": brick.meters[Meter::LiveBytes],
+        "disk_bytes": brick.meters[Meter::DiskBytes],
+        "held_writes": brick.meters[Meter::HeldWrites],
+        "faults_found": brick.meters[Meter::FaultsFound],
+        "keys_copied": brick.meters[Meter::KeysCopied],
+        "messages": brick.meters[Meter::Messages],
+        "keys_served": brick.meters[Meter::Reads] + brick.meters[Meter::Writes],
     })
 }
 
@@ -229,7 +236,7 @@ fn partition_json(partition: &PartitionStatus) -> Value {
         "members": partition.members,
         "joiner": partition.joiner,
         "whole": partition.whole,
-        "lost": partition.is_lost,
+        "lost": partition.lost,
         "old_copies": partition.old_copies,
     })
 }

@@ -1,5 +1,6 @@
 //! `dds verify`.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use ddslib::{Fault, FaultKind, Verification, VerifyOptions};
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
@@ -28,7 +29,7 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     let bar = progress_bar(BAR_STEPS, "[{bar:40}] {percent}%, {elapsed}");
     let moved = bar.clone();
     let options = (VerifyOptions::new().repair(args.repair))
-        .on_progress(move |done| moved.set_position((done * BAR_STEPS as f64) as u64));
+        .on_progress(move |done| moved.set_position((done.share * BAR_STEPS as f64) as u64));
     let result = client.verify(&table, &options).wait();
     bar.finish_and_clear();
     let result = result?;
@@ -112,12 +113,20 @@ fn to_text(args: &Args, result: &Verification) -> String {
 }
 
 fn fault_json(fault: &Fault) -> Value {
-    let (brick, (kind, place)) = (&fault.brick, describe(fault));
-    match fault.kind {
-        FaultKind::DamagedFile { offset, .. } => {
-            json!({"brick": brick, "kind": kind, "file": place, "offset": offset})
+    let (brick, (kind, _)) = (&fault.brick, describe(fault));
+    match &fault.kind {
+        FaultKind::DamagedFile { name, offset, .. } => {
+            json!({"brick": brick, "kind": kind, "file": name, "offset": offset})
         }
-        _ => json!({"brick": brick, "kind": kind, "key": place}),
+        FaultKind::DamagedValue(key) | FaultKind::Diverged(key) | FaultKind::Disputed(key) => {
+            match str::from_utf8(key) {
+                Ok(key) => json!({"brick": brick, "kind": kind, "key": key}),
+                Err(_) => {
+                    json!({"brick": brick, "kind": kind, "key_base64": BASE64_STANDARD.encode(key)})
+                }
+            }
+        }
+        _ => json!({"brick": brick, "kind": kind}),
     }
 }
 

@@ -1,17 +1,19 @@
 //! `dds web`: a web server, in the foreground.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
-use dds_services::web::{Options, Server, VisitCounter};
-use tracing::level_filters::LevelFilter;
+use dds_services::web::{HealthChecks, Options, Server, VisitCounter};
 
-use super::brick::start_logging;
-use super::service::{announce, read_secret};
-use crate::cluster::{Cluster, parse_timeout};
-use crate::failure::Outcome;
+use super::service::{Ports, announce};
+use crate::cluster::Cluster;
+use crate::failure::{Exit, Outcome};
+use crate::logging::Logging;
+use crate::secrets::Token;
+use crate::units::parse_timeout;
 
 const COUNTER_PATH: &str = "/_visits";
+/// Any later route goes below this, where it can hide no file.
+const RESERVED_PATH: &str = "/_dds";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,25 +23,28 @@ pub struct Args {
     /// The table that holds the site, created if need be
     #[arg(long, default_value = "site")]
     table: String,
-    /// A file whose one line is the bearer token for PUT and DELETE; without it, the site is read-only
-    #[arg(long, value_name = "FILE")]
-    token_file: Option<PathBuf>,
+    #[command(flatten)]
+    token: Token,
     /// How long a client may keep the server waiting
     #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = parse_timeout)]
     client_timeout: Duration,
-    /// One of off, error, warn, info, debug and trace
-    #[arg(long, value_name = "LEVEL", default_value = "info")]
-    log_level: LevelFilter,
+    #[command(flatten)]
+    ports: Ports,
+    #[command(flatten)]
+    logging: Logging,
 }
 
 pub fn run(args: Args, cluster: &Cluster) -> Outcome {
+    args.logging.start();
     let mut options = Options::new(&args.listen, &args.table);
-    options.token = (args.token_file.map(|it| read_secret(&it, "token"))).transpose()?;
-    options.client_timeout = args.client_timeout;
-    options.handlers = vec![(COUNTER_PATH.into(), Box::new(VisitCounter))];
-    start_logging(args.log_level);
+    options.token = args.token.read()?;
+    (options.client_timeout, options.exposure) = (args.client_timeout, args.ports.exposure()?);
+    options.handlers = vec![
+        (COUNTER_PATH.into(), Box::new(VisitCounter)),
+        (RESERVED_PATH.into(), Box::new(HealthChecks)),
+    ];
+
     let server = Server::bind(cluster.connect()?, options)?;
     announce(&server.address().to_string(), server.stopper())?;
-    server.run();
-    Ok(())
+    server.run().map_err(|error| Exit::Failed.because(error))
 }

@@ -155,3 +155,8 @@ impl<R: Read> Blocks<R> {
         Err(BackupError::damaged(&self.name, flaw))
     }
 }
+
+/// Whether a backup writes a file of this name before it is complete.
+pub fn precedes_manifest(name: &str) -> bool {
+    name.starts_with(DATA_PREFIX) || name == NEW_MANIFEST
+}

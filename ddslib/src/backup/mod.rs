@@ -147,6 +147,13 @@ impl RestoreOptions {
         self
     }
 
+    /// See [`TableOptions::fixed_partitions`].
+    #[must_use]
+    pub fn fixed_partitions(mut self) -> Self {
+        self.table = self.table.fixed_partitions();
+        self
+    }
+
     /// See [`TableOptions::durability`].
     #[must_use]
     pub fn durability(mut self, durability: Durability) -> Self {

@@ -9,8 +9,7 @@ use dds_wire::codec;
 use super::BackupError;
 use super::folder::Folder;
 use super::format::{
-    Blocks, DATA_MAGIC, DATA_PREFIX, Entry, MANIFEST, MANIFEST_MAGIC, MAX_BLOCK_ENTRIES, Manifest,
-    NEW_MANIFEST, data_name,
+    Blocks, DATA_MAGIC, Entry, MANIFEST, MANIFEST_MAGIC, MAX_BLOCK_ENTRIES, Manifest, data_name,
 };
 use crate::Record;
 
@@ -32,11 +31,15 @@ pub fn read_manifest(folder: &mut impl Folder) -> Result<Manifest, BackupError> 
     let unreadable = |error| BackupError::Unsuitable(format!("cannot read the directory: {error}"));
     let names = folder.names().map_err(unreadable)?;
     if !names.iter().any(|name| name == MANIFEST) {
-        let is_ours = |name: &String| name.starts_with(DATA_PREFIX) || name == NEW_MANIFEST;
-        return Err(match names.iter().any(is_ours) {
-            true => BackupError::Partial,
-            false => BackupError::Unsuitable("the directory holds no backup".into()),
-        });
+        return Err(
+            match names
+                .iter()
+                .any(|name| super::format::precedes_manifest(name))
+            {
+                true => BackupError::Partial,
+                false => BackupError::Unsuitable("the directory holds no backup".into()),
+            },
+        );
     }
     let mut blocks = open(folder, MANIFEST, MANIFEST_MAGIC)?;
     let manifest = blocks.next()?.and_then(|body| codec::decode(&body).ok());

@@ -5,8 +5,8 @@ use dds_wire::codec;
 use super::BackupError;
 use super::folder::Folder;
 use super::format::{
-    DATA_MAGIC, DATA_PREFIX, DataFile, Entry, FORMAT_VERSION, MANIFEST, MANIFEST_MAGIC,
-    MAX_BLOCK_ENTRIES, Manifest, NEW_MANIFEST, data_name, preamble,
+    DATA_MAGIC, DataFile, Entry, FORMAT_VERSION, MANIFEST, MANIFEST_MAGIC, MAX_BLOCK_ENTRIES,
+    Manifest, NEW_MANIFEST, data_name, preamble,
 };
 
 /// A block ends with the entry that takes it past this size.
@@ -19,12 +19,15 @@ pub fn claim(folder: &mut impl Folder) -> Result<(), BackupError> {
     let names = folder.establish().and_then(|()| folder.names());
     let names =
         names.map_err(|it| BackupError::Unsuitable(format!("cannot use the directory: {it}")))?;
-    let is_ours = |name: &String| name.starts_with(DATA_PREFIX) || name == NEW_MANIFEST;
+
     let reason = if names.is_empty() {
         return Ok(());
     } else if names.iter().any(|name| name == MANIFEST) {
         "the directory holds a backup already"
-    } else if names.iter().all(is_ours) {
+    } else if names
+        .iter()
+        .all(|name| super::format::precedes_manifest(name))
+    {
         "the directory holds a backup that was interrupted or is still being taken"
     } else {
         "the directory is not empty"

@@ -201,6 +201,7 @@ impl Errand {
             (AdminReply::Missing(bricks), AdminKind::Missing) => Ok(Response::Bricks(bricks)),
             (AdminReply::Refused(Refusal::Wrong(why)), _) => Err(Error::Invalid(why)),
             (AdminReply::Refused(Refusal::Denied(why)), _) => Err(Error::Refused(why)),
+            (AdminReply::Refused(Refusal::Forbidden(why)), _) => Err(Error::Forbidden(why)),
             (AdminReply::Invalid(why), _) => Err(Error::Invalid(why.to_string())),
             (AdminReply::Elsewhere(leader), _) => {
                 self.unanswered = self.unanswered.saturating_sub(1);

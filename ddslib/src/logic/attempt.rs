@@ -162,8 +162,10 @@ fn spans(
         .map(|it| it.key.len() + it.effect.value_bytes());
     let maps = routes.map(|route| route.group.epoch).max()?;
     let size = (writes.len() as u32, bytes.sum::<usize>() as u32);
-    let all = Vec::from_iter(shares.iter().map(|share| share.group));
-    let ties = (0..all.len()).map(move |index| Ties::of(index, &all));
+    let in_turn = Vec::from_iter(shares.iter().map(|share| share.group));
+    let mut sorted = in_turn.clone();
+    sorted.sort_unstable();
+    let ties = in_turn.into_iter().map(move |it| Ties::of(it, &sorted));
     Some(ties.map(move |ties| Box::new(Span { maps, size, ties })))
 }
 

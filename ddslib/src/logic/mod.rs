@@ -431,6 +431,7 @@ impl Logic {
                     cluster.forget(table);
                     self.writes.forget(table);
                 }
+                Message::Forbidden(table) => drop(cluster.routes.forbidden.insert(table)),
                 Message::AdminDone(tag, reply) => self.admin.on_reply(tag, *reply, cluster, outbox),
                 Message::Checked(tag, it) => self.verifier.on_checked(tag, *it, cluster, outbox),
                 Message::Pong => {}

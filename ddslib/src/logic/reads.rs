@@ -285,9 +285,9 @@ impl Reads {
         if read.send(cluster) {
             return;
         }
-        match cluster.routes.is_destroyed(table.id) {
-            true => self.finish(tag, Err(Error::TableDestroyed), outbox),
-            false => cluster.repair(table.id, hash.position()),
+        match cluster.routes.bar(table.id) {
+            Some(error) => self.finish(tag, Err(error), outbox),
+            None => cluster.repair(table.id, hash.position()),
         }
     }
 
@@ -405,10 +405,7 @@ impl Reads {
     ) {
         let Some(read) = self.find(tag) else { return };
         match why {
-            Decline::Destroyed => self.finish(tag, Err(Error::TableDestroyed), outbox),
-            Decline::Invalid | Decline::Unsupported => {
-                self.finish(tag, Err(Error::Invalid(why.to_string())), outbox);
-            }
+            _ if let Some(error) = Error::of_decline(why) => self.finish(tag, Err(error), outbox),
             _ if read.asked.is_some_and(|(asked, ..)| asked == brick) => {
                 read.obstacle = Obstacle::Declined(why);
                 read.asked = None;
@@ -428,8 +425,10 @@ impl Reads {
             oldest = oldest.min(read.started);
             if cluster.now.steady >= read.deadline {
                 failed.push((read.tag, Error::Unavailable(cluster.explain(read.obstacle))));
-            } else if read.asked.is_none() && cluster.routes.is_destroyed(read.table.id) {
-                failed.push((read.tag, Error::TableDestroyed));
+            } else if read.asked.is_none()
+                && let Some(error) = cluster.routes.bar(read.table.id)
+            {
+                failed.push((read.tag, error));
             } else if let Some(error) = cluster.hopeless(read.started) {
                 failed.push((read.tag, error));
             } else {

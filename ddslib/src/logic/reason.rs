@@ -31,10 +31,7 @@ impl Reason {
         let (mut changed, mut expired, mut is_full) = (None, None, false);
         for &why in refusals {
             match why {
-                Decline::Destroyed => return Self::Final(Error::TableDestroyed),
-                Decline::Invalid | Decline::Unsupported => {
-                    return Self::Final(Error::Invalid(why.to_string()));
-                }
+                _ if let Some(error) = Error::of_decline(why) => return Self::Final(error),
                 Decline::Clock(time) => {
                     objectors.push(time);
                     continue;

@@ -1,9 +1,14 @@
 //! The library's copy of the DP and RG maps. It may be stale or have holes: bricks correct it.
 
+use std::collections::BTreeSet;
+
 use dds_maps::{
     Epoch, Era, Group, GroupId, GroupRef, IdMap, Partition, Position, RateLimit, TableId,
     TableInfo, TableMap, Version,
 };
+use dds_wire::message::Decline;
+
+use crate::Error;
 
 /// Where a key lives, as far as we know.
 #[derive(Clone, Copy)]
@@ -29,6 +34,8 @@ pub struct Routes {
     tables: IdMap<TableId, Option<TableMap>>,
     /// The highest version floor that a member of each group has told of, and in which epoch.
     floors: IdMap<GroupId, (Epoch, Version)>,
+    /// The tables that the client's certificate does not cover.
+    pub forbidden: BTreeSet<TableId>,
     pub era: Era,
     /// Some table has had a rate limit.
     pub has_limits: bool,
@@ -58,6 +65,14 @@ impl Routes {
 
     pub fn is_destroyed(&self, table: TableId) -> bool {
         matches!(self.tables.get(&table), Some(None))
+    }
+
+    /// Why no request on `table` can succeed, if none can.
+    pub fn bar(&self, table: TableId) -> Option<Error> {
+        match self.forbidden.contains(&table) {
+            true => Error::of_decline(Decline::Forbidden),
+            false => self.is_destroyed(table).then_some(Error::TableDestroyed),
+        }
     }
 
     pub fn forget(&mut self, table: TableId) {

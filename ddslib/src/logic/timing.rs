@@ -4,7 +4,8 @@ use dds_maps::{Moment, Now, WallMillis};
 use dds_wire::change::{TimeSource, Timing};
 
 use crate::Write;
-use crate::write::{Effect, Lifetime};
+use crate::expiry::Lifetime;
+use crate::write::Effect;
 
 /// A lifetime may be stamped wrong by a tenth of itself, within these bounds. A tighter limit would
 /// have members object to every write that was queued for a moment.

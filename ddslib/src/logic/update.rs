@@ -13,9 +13,10 @@ use super::compound::{glance, snapshot};
 use super::outbox::{Outcome, Ticket};
 use super::tasks::Port;
 use crate::contender::Contender;
+use crate::expiry::Lifetime;
 use crate::job::{AtomicUpdateFn, Commit, Job, Lookup, Step, Target, checked_record};
 use crate::request::payload;
-use crate::write::{Effect, Lifetime};
+use crate::write::Effect;
 use crate::{Error, Expiry, Reading, Record, Response, Updated, Write, Written};
 
 /// A round takes no further step once the values that it has computed are this large.
@@ -77,9 +78,7 @@ impl Draft {
             Test::Absent => self.content.is_none(),
             Test::Present => self.content.is_some(),
             // Nobody can have seen a version that this round has made.
-            _ if self.version != read.stamp.version() => false,
-            Test::Version(version) => read.stamp.0 == Ok(version),
-            Test::StillAbsent(then) => crate::Stamp(Err(then)).still_holds(read.stamp),
+            _ => self.version == read.stamp.version() && read.stamp.passes(test),
         }
     }
 }

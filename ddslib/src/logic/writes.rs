@@ -167,10 +167,8 @@ impl Writes {
             }
             Err(obstacle) => {
                 (proposal.state, proposal.obstacle) = (State::Waiting(now), obstacle);
-                let is_destroyed =
-                    (writes.iter()).any(|it| cluster.routes.is_destroyed(it.table.id));
-                let destroyed = is_destroyed.then_some(Error::TableDestroyed);
-                if let Some(error) = destroyed.or_else(|| cluster.hopeless(proposal.started)) {
+                let barred = writes.iter().find_map(|it| cluster.routes.bar(it.table.id));
+                if let Some(error) = barred.or_else(|| cluster.hopeless(proposal.started)) {
                     self.finish(slot, Err(error), now, outbox);
                 }
             }

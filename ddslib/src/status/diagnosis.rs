@@ -6,7 +6,7 @@ use dds_maps::{BrickId, ClusterMap, Group, TableInfo};
 use dds_wire::admin::{BrickReport, ClusterReport, Condition};
 
 use super::{BrickState, BrickStatus, PartitionStatus, Status, TableStatus};
-use crate::Table;
+use crate::{Meter, Table};
 
 struct View<'a> {
     report: &'a ClusterReport,
@@ -39,12 +39,14 @@ impl View<'_> {
         }
         let bricks = self.map.bricks().map(|info| {
             let replicas = replicas.get(&info.id).copied().unwrap_or(0);
-            let (voter, is_draining) = (
+            let (voter, draining) = (
                 self.report.voters.contains(&info.id),
                 self.map.is_draining(info.id),
             );
-            let usage = self.reports.get(&info.id).map(|report| report.usage);
-            let usage = usage.unwrap_or_default();
+            let meters = self
+                .reports
+                .get(&info.id)
+                .map(|report| report.meters.clone());
             BrickStatus {
                 id: info.id.to_string(),
                 address: info.address.clone(),
@@ -52,17 +54,10 @@ impl View<'_> {
                 voter,
                 rack: info.rack().into(),
                 weight: f64::from(info.weight) / 100.0,
-                is_draining,
-                is_drained: is_draining && replicas == 0 && !voter && self.report.leader.is_some(),
+                draining,
+                drained: draining && replicas == 0 && !voter && self.report.leader.is_some(),
                 replicas,
-                keys: usage.keys,
-                live_bytes: usage.live_bytes,
-                disk_bytes: usage.disk_bytes,
-                held_writes: usage.held_writes,
-                faults_found: usage.scrub.faults_found,
-                keys_copied: usage.keys_copied,
-                messages: usage.messages,
-                keys_served: usage.keys_served,
+                meters: meters.unwrap_or_default(),
             }
         });
         let mut bricks: Vec<_> = bricks.collect();
@@ -81,11 +76,11 @@ impl View<'_> {
             Condition::Stopping => Some("is shutting down".into()),
         };
         let full = "has a full disk: it refuses puts until keys are removed or space is freed";
-        let damaged = report.usage.damaged_records;
-        let differing = report.usage.scrub.differing_keys;
+        let damaged = report.meters[Meter::DamagedRecords];
+        let differing = report.meters[Meter::DifferingKeys];
         let problems = [
             condition,
-            report.usage.disk_full.then(|| full.into()),
+            (report.meters[Meter::DiskFull] > 0).then(|| full.into()),
             (damaged > 0).then(|| {
                 format!("has {damaged} damaged records, which it fetches from any intact replica")
             }),
@@ -196,7 +191,7 @@ impl View<'_> {
                     members: group.bricks().map(|brick| self.address(brick)).collect(),
                     joiner: group.joiner.map(|joiner| self.address(joiner.brick)),
                     whole,
-                    is_lost: self.is_lost(&table.info, group),
+                    lost: self.is_lost(&table.info, group),
                     old_copies: self.old_copies(&table.info, group),
                 }
             });
@@ -245,7 +240,7 @@ impl Status {
         let tables = view.tables(&mut problems);
         let at_rest = |brick: &BrickReport| {
             brick.condition != Condition::Up
-                || (brick.up_to_date && brick.usage.damaged_records == 0)
+                || (brick.up_to_date && brick.meters[Meter::DamagedRecords] == 0)
         };
         let mut partitions = tables.iter().flat_map(|table| &table.partitions);
         Self {

@@ -2,7 +2,7 @@
 
 mod diagnosis;
 
-use crate::Table;
+use crate::{Meters, Table};
 
 /// The state of a cluster.
 #[derive(Clone, Debug)]
@@ -42,27 +42,13 @@ pub struct BrickStatus {
     /// Its share of the data against that of a usual brick.
     pub weight: f64,
     /// It is being decommissioned.
-    pub is_draining: bool,
+    pub draining: bool,
     /// It is, and nothing depends on it any more.
-    pub is_drained: bool,
+    pub drained: bool,
     /// The partitions of which it keeps a copy.
     pub replicas: u64,
-    /// Keys present, over all its replicas.
-    pub keys: u64,
-    /// Bytes of the records that are current.
-    pub live_bytes: u64,
-    /// Bytes of its log.
-    pub disk_bytes: u64,
-    /// Writes that it holds undecided, each locking a key.
-    pub held_writes: u64,
-    /// Damaged files and values, and diverged keys, that checks have found on it since it started.
-    pub faults_found: u64,
-    /// Keys that it has fetched since it started, for replicas that were rebuilt on it or moved to it.
-    pub keys_copied: u64,
-    /// Messages that it has sent and received since it started.
-    pub messages: u64,
-    /// Keys that it has been asked to read, or has held a write of, since it started.
-    pub keys_served: u64,
+    /// Its figures, such as its keys, its bytes and its queues.
+    pub meters: Meters,
 }
 
 /// How a brick is doing.
@@ -124,7 +110,7 @@ pub struct PartitionStatus {
     /// It has all its replicas, and they are healthy.
     pub whole: bool,
     /// Every replica is down or has lost data.
-    pub is_lost: bool,
+    pub lost: bool,
     /// The addresses of the bricks that are up and have an old or damaged copy.
     pub old_copies: Vec<String>,
 }

@@ -79,3 +79,17 @@ fn every_key_of_a_destroyed_table_says_so() {
         assert_eq!(written, vec![Err(Error::TableDestroyed); 20]);
     });
 }
+
+#[test]
+fn a_batch_that_could_never_be_in_flight_is_invalid_and_not_to_be_retried() {
+    let (stage, value) = (
+        crate::styles::Stage::new(),
+        vec![0; ddslib::MAX_VALUE_BYTES],
+    );
+    let batch = stage
+        .rival
+        .put_many(&stage.a, (0..16u64).map(|key| (key, &value)));
+    assert!(
+        matches!(batch.wait(), Err(ddslib::Error::Invalid(why)) if why.contains("bytes is over"))
+    );
+}

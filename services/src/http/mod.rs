@@ -1,11 +1,13 @@
 //! HTTP/1.1 for every service that speaks it. All requests pass through [`serve`].
 
+pub mod assets;
 mod body;
 mod origin;
 mod token;
 
 use std::convert::Infallible;
 use std::pin::pin;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http_body_util::Full;
@@ -16,10 +18,13 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 
+pub use self::assets::check_only_reads;
 pub use self::body::{Budget, read_body};
+use self::origin::Visitors;
 pub use self::origin::check_origin;
 pub use self::token::BearerToken;
 use crate::door::Door;
+use crate::listener::is_loopback;
 
 /// A request's line and headers together.
 const HEAD_BYTES: usize = 32 << 10;
@@ -82,6 +87,10 @@ impl From<ddslib::Error> for Refusal {
                 StatusCode::GATEWAY_TIMEOUT,
                 "the cluster did not answer in time: the change may or may not have been made",
             ),
+            ddslib::Error::Forbidden(_) => Self::new(
+                StatusCode::FORBIDDEN,
+                "the server's certificate does not allow that",
+            ),
             ddslib::Error::DiskFull => {
                 Self::new(StatusCode::INSUFFICIENT_STORAGE, "the cluster is full")
             }
@@ -118,7 +127,7 @@ pub fn with_body(status: StatusCode, content_type: HeaderValue, body: Bytes) -> 
 }
 
 /// Answers requests until the service stops.
-pub async fn serve<F>(door: Door, answer: impl Fn(Request) -> F + Clone + Send + 'static)
+pub async fn serve<F>(door: Door, answer: impl Fn(Request) -> F + Send + Sync + 'static)
 where
     F: Future<Output = Result<Response, Refusal>> + Send + 'static,
 {
@@ -130,10 +139,19 @@ where
         .max_buf_size(2 * HEAD_BYTES)
         .half_close(true);
     let tasks = door.admission.tasks.clone();
-    let converse = |socket| {
-        let (answer, stopping) = (answer.clone(), tasks.stopping());
-        let service = service_fn(move |request| {
-            let answer = answer(request);
+    let visitors = Visitors {
+        is_on_loopback: is_loopback(door.address),
+        allowed_hosts: door.admission.exposure.allowed_hosts.clone(),
+    };
+    let shared = Arc::new((visitors, answer));
+    let converse = move |socket| {
+        let (shared, stopping) = (Arc::clone(&shared), tasks.stopping());
+        let service = service_fn(move |request: Request| {
+            let (visitors, answer) = &*shared;
+            let answer = visitors
+                .check(request.method(), request.headers())
+                .map(|()| answer(request));
+            let answer = async { answer?.await };
             async { Ok::<_, Infallible>(answer.await.unwrap_or_else(Refusal::into_response)) }
         });
         let connection = settings.serve_connection(TokioIo::new(socket), service);

@@ -1,22 +1,80 @@
 //! Keeping other sites' pages from acting through a visitor's browser.
+//!
+//! A port on loopback often has no password, and any page that the operator opens can send requests to
+//! it. One that points its own name at 127.0.0.1 can even read the answers, but shows that name in `Host`.
 
-use hyper::{HeaderMap, StatusCode, header};
+use std::net::IpAddr;
+
+use hyper::header::HeaderValue;
+use hyper::http::uri::Authority;
+use hyper::{HeaderMap, Method, StatusCode, header};
 
 use super::Refusal;
 
+fn forbidden(reason: &str) -> Result<(), Refusal> {
+    Err(Refusal::new(StatusCode::FORBIDDEN, reason))
+}
+
 /// Browsers name the page that a request comes from. Other clients name none, and may pass.
 pub fn check_origin(headers: &HeaderMap) -> Result<(), Refusal> {
-    let Some(origin) = headers.get(header::ORIGIN) else {
+    let Some(origin) = headers.get(header::ORIGIN).map(HeaderValue::as_bytes) else {
         return Ok(());
     };
-    let origin = origin.as_bytes();
-    // HTTPS is what a page has behind a proxy that ends TLS.
     let site = (origin.strip_prefix(b"http://")).or_else(|| origin.strip_prefix(b"https://"));
     match site.zip(headers.get(header::HOST)) {
         Some((site, host)) if site.eq_ignore_ascii_case(host.as_bytes()) => Ok(()),
-        _ => Err(Refusal::new(
-            StatusCode::FORBIDDEN,
-            "the Origin header names another site than Host does",
-        )),
+        _ => forbidden("the Origin header names another site than Host does"),
+    }
+}
+
+/// Whether another site's page has made the request, other than by a link to ours.
+fn is_embedded(headers: &HeaderMap) -> bool {
+    let is_foreign = |site: &HeaderValue| site != "same-origin" && site != "none";
+    headers.get("sec-fetch-site").is_some_and(is_foreign)
+        && headers
+            .get("sec-fetch-dest")
+            .is_none_or(|it| it != "document")
+}
+
+fn is_local(name: &str) -> bool {
+    let address = name
+        .trim_start_matches('[')
+        .trim_end_matches(']')
+        .parse::<IpAddr>();
+    address.is_ok_and(|it| it.is_loopback() || it.is_unspecified())
+        || name
+            .rsplit('.')
+            .next()
+            .is_some_and(|it| it.eq_ignore_ascii_case("localhost"))
+}
+
+/// What one port lets browsers do.
+pub struct Visitors {
+    pub is_on_loopback: bool,
+    pub allowed_hosts: Vec<String>,
+}
+
+impl Visitors {
+    pub fn check(&self, method: &Method, headers: &HeaderMap) -> Result<(), Refusal> {
+        // No browser leaves it out.
+        let Some(host) = headers.get(header::HOST) else {
+            return Ok(());
+        };
+        let host = Authority::try_from(host.as_bytes()).ok();
+        let name = host.as_ref().map_or("", Authority::host);
+        let is_allowed = || {
+            self.allowed_hosts
+                .iter()
+                .any(|it| it.eq_ignore_ascii_case(name))
+        };
+        match is_local(name) {
+            true if is_embedded(headers) => forbidden("other sites' pages may not use this port"),
+            true => check_origin(headers),
+            false if self.is_on_loopback && !is_allowed() => forbidden(
+                "this port answers only to localhost: behind a proxy, pass --allow-host NAME",
+            ),
+            false if method.is_safe() => Ok(()),
+            false => check_origin(headers),
+        }
     }
 }

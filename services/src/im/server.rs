@@ -16,7 +16,8 @@ use super::store::Store;
 use super::transformer::Transforming;
 use super::{Transformer, chat, irc};
 use crate::door::{Admission, DEFAULT_PATIENCE, Door};
-use crate::{StartError, Stopper, http};
+use crate::listener::Guard;
+use crate::{Exposure, StartError, Stopper, http};
 
 /// An IM gateway's settings.
 #[non_exhaustive]
@@ -41,6 +42,8 @@ pub struct Options {
     pub binding_lifetime: Duration,
     /// How long a client may keep the gateway waiting.
     pub client_timeout: Duration,
+    /// TLS, and who may call. Beyond loopback it needs a certificate, since its users send passwords.
+    pub exposure: Exposure,
 }
 
 impl Options {
@@ -57,6 +60,7 @@ impl Options {
             sends_per_minute: 300,
             binding_lifetime: Duration::from_secs(15),
             client_timeout: DEFAULT_PATIENCE,
+            exposure: Exposure::default(),
         }
     }
 
@@ -90,9 +94,16 @@ impl Gateway {
         let timeout = options.transformer_timeout;
         let transformer = (options.transformer).map(|it| Transforming::new(it, timeout));
         let transformer = transformer.transpose()?;
-        let (runtime, admission) = (Runtime::new()?, Admission::new(options.client_timeout));
-        let irc = Door::open(&options.irc, &admission, &runtime)?;
-        let http = Door::open(&options.http, &admission, &runtime)?;
+        let guard = Guard {
+            is_set: options.exposure.certificate.is_some(),
+            advice: "protect its users' passwords with --tls-cert",
+        };
+        let (runtime, admission) = (
+            Runtime::new()?,
+            Admission::new(options.client_timeout, options.exposure),
+        );
+        let irc = Door::open(&options.irc, guard, &admission, &runtime)?;
+        let http = Door::open(&options.http, guard, &admission, &runtime)?;
         let hub = Arc::new(Hub {
             store: Store::open(client, &options.table)?,
             bells: Bells::new(new_id().map_err(io::Error::other)?),
@@ -128,11 +139,12 @@ impl Gateway {
     }
 
     /// Serves until it is stopped.
-    pub fn run(self) {
+    pub fn run(self) -> io::Result<()> {
         let (hub, tasks) = (&self.hub, &self.hub.admission.tasks);
-        let converse = |socket| irc::converse(Arc::clone(hub), socket);
         let its_hub = Arc::clone(hub);
-        let answer = move |request| std::future::ready(chat::answer(&its_hub, request));
+        let converse = move |socket| irc::converse(Arc::clone(&its_hub), socket);
+        let its_hub = Arc::clone(hub);
+        let answer = move |request| chat::answer(Arc::clone(&its_hub), request);
         tasks.run(&self.runtime, async {
             if let Some(postman) = self.postman {
                 let hub = Arc::clone(hub);
@@ -144,5 +156,6 @@ impl Gateway {
                 () = hub.bells.answer(&hub.store) => {}
             }
         });
+        Ok(())
     }
 }

@@ -3,18 +3,18 @@
 //! It goes on reading while its replies are not taken, since many clients write a whole pipeline
 //! before they read. Its commands then wait, and past a limit it is closed.
 
-use std::io::{self, Read, Write};
+use std::io;
 
 use bytes::{Buf, BytesMut};
 use ddslib::{Error, Response};
 use mio::event::Event;
-use mio::net::TcpStream;
 
 use super::backend::Backend;
 use super::limits;
 use super::parser::{Parsed, Parser};
 use super::pipeline::Pipeline;
 use super::session::{Order, Session};
+use super::stream::Stream;
 
 /// Input is read ahead of the running batch up to this.
 const READ_AHEAD_BYTES: usize = 1 << 20;
@@ -24,7 +24,7 @@ const KEPT_BYTES: usize = 256 << 10;
 
 pub struct Connection {
     /// `None` once it is closed. It then only waits for the requests that bear its number.
-    socket: Option<TcpStream>,
+    socket: Option<Stream>,
     is_readable: bool,
     is_writable: bool,
     /// The client's end of the stream has come, perhaps behind bytes that are yet to be read.
@@ -51,7 +51,7 @@ fn consume(buffer: &mut BytesMut, bytes: usize) {
 }
 
 impl Connection {
-    pub fn new(socket: TcpStream, backend: &mut Backend) -> Self {
+    pub fn new(socket: Stream, backend: &mut Backend) -> Self {
         Self {
             socket: Some(socket),
             is_readable: true,
@@ -126,7 +126,8 @@ impl Connection {
         let progress = self.exchange(number, scratch, backend);
         let is_over = (self.is_quitting || self.has_ended)
             && self.pipeline.is_empty()
-            && self.output.is_empty();
+            && self.output.is_empty()
+            && !self.socket.as_ref().is_some_and(Stream::has_unsent);
         if progress.is_err() || (is_over && matches!(progress, Ok(false))) {
             self.close();
         }
@@ -178,10 +179,9 @@ impl Connection {
             return Ok(());
         };
         match socket.read(scratch) {
-            Ok(0) => self.has_ended = true,
-            Ok(bytes) => {
-                // A short read has emptied the socket, which saves a call that would only say so.
-                self.is_readable = bytes == scratch.len() || self.is_ending;
+            Ok((0, _)) => self.has_ended = true,
+            Ok((bytes, may_have_more)) => {
+                self.is_readable = may_have_more || self.is_ending;
                 self.input
                     .extend_from_slice(&scratch[..if self.is_quitting { 0 } else { bytes }]);
             }
@@ -217,8 +217,8 @@ impl Connection {
 
     fn write(&mut self) -> io::Result<()> {
         while self.is_writable
-            && !self.output.is_empty()
             && let Some(socket) = &mut self.socket
+            && (!self.output.is_empty() || socket.has_unsent())
         {
             match socket.write(&self.output) {
                 Ok(bytes) => consume(&mut self.output, bytes),

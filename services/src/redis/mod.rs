@@ -5,7 +5,7 @@
 //! | Module | Its job |
 //! |---|---|
 //! | `server` | The event loop, and the limits that hold across connections |
-//! | `connection` | One socket and its buffers |
+//! | `connection`, `stream` | One socket and its buffers |
 //! | `parser`, `inline`, `args` | Bytes to commands |
 //! | `session` | Authentication, `MULTI` and `WATCH`; commands to tasks |
 //! | `commands` | The table of commands, and what each means. None touches the cluster |
@@ -33,6 +33,7 @@ mod program;
 mod reply;
 mod server;
 mod session;
+mod stream;
 mod survey;
 mod task;
 mod view;

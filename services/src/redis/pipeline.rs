@@ -6,7 +6,7 @@
 
 use bytes::BytesMut;
 use ddslib::{Error, Request, Response};
-use hashbrown::HashMap;
+use hashbrown::HashTable;
 
 use super::backend::{Backend, Sender};
 use super::limits;
@@ -78,7 +78,7 @@ impl Use {
 pub struct Pipeline {
     commands: Vec<Command>,
     /// By the seeded hashes of the keys. Keys that collide merely wait for each other.
-    uses: HashMap<u64, (u32, Use), std::hash::BuildHasherDefault<Prehashed>>,
+    uses: HashTable<(u64, u32, Use)>,
     /// This many replies have been handed on.
     sent: usize,
     round: u32,
@@ -97,23 +97,6 @@ pub struct Pipeline {
     /// The largest reply, or the values that one command has needed.
     largest: usize,
     window: usize,
-}
-
-#[derive(Default)]
-struct Prehashed(u64);
-
-impl std::hash::Hasher for Prehashed {
-    fn finish(&self) -> u64 {
-        self.0
-    }
-
-    fn write(&mut self, _: &[u8]) {
-        unreachable!("only numbers are hashed");
-    }
-
-    fn write_u64(&mut self, hash: u64) {
-        self.0 = hash;
-    }
 }
 
 impl Pipeline {
@@ -200,22 +183,25 @@ impl Pipeline {
             xxhash_rust::xxh3::xxh3_64_with_seed(&it.key, seed ^ u64::from(it.database))
         };
         let (place, mut round, mut is_companion) = (self.commands.len() as u32, earliest, false);
-        for target in targets {
+        let hashes = smallvec::SmallVec::<[u64; 4]>::from_iter(targets.iter().map(hash));
+        for (target, &hash) in targets.iter().zip(&hashes) {
             self.databases |= 1 << target.database;
-            round = round.max(match self.uses.get(&hash(target)) {
+            round = round.max(match self.uses.find(hash, |it| it.0 == hash) {
                 None => 0,
-                Some(&(earlier, Use::Write)) if usage == Use::Write => earlier,
-                Some(&(earlier, Use::Read(last))) if usage == Use::Read(place) => {
+                Some(&(_, earlier, Use::Write)) if usage == Use::Write => earlier,
+                Some(&(_, earlier, Use::Read(last))) if usage == Use::Read(place) => {
                     let last = &mut self.commands[last as usize];
                     is_companion = last.state.targets() == targets;
                     last.companion = is_companion.then_some(place);
                     earlier + u32::from(!is_companion)
                 }
-                Some(&(earlier, _)) => earlier + 1,
+                Some(&(_, earlier, _)) => earlier + 1,
             });
         }
-        for target in targets {
-            self.uses.insert(hash(target), (round, usage));
+        for hash in hashes {
+            self.uses
+                .entry(hash, |it| it.0 == hash, |it| it.0)
+                .insert((hash, round, usage));
         }
         self.weight += targets.len() * limits::KEY_WEIGHT;
         (round, is_companion)

@@ -3,10 +3,12 @@
 
 use std::io::{self, Write};
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant, SystemTime};
 
 use ddslib::{Completion, Config, Core};
 use mio::net::TcpListener;
+use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 use slab::Slab;
 
@@ -15,8 +17,9 @@ use super::commands::Facts;
 use super::connection::Connection;
 use super::databases::{Databases, Progress};
 use super::limits;
-use crate::listener::{ACCEPT_RETRY, affordable_clients, listen};
-use crate::{StartError, Stopper};
+use super::stream::Stream;
+use crate::listener::{ACCEPT_RETRY, Guard, affordable_clients, listen};
+use crate::{Exposure, ServerCertificate, StartError, Stopper};
 
 const LISTENER: Token = Token(usize::MAX);
 const CORE: Token = Token(usize::MAX - 1);
@@ -27,6 +30,7 @@ const LONGEST_WITHHOLDING: Duration = Duration::from_millis(2);
 const READ_BYTES: usize = 64 << 10;
 
 /// A gateway's settings.
+#[non_exhaustive]
 pub struct Options {
     /// The `host:port` to listen on.
     pub listen: String,
@@ -34,8 +38,20 @@ pub struct Options {
     pub table: String,
     /// What clients must give before anything else.
     pub password: Option<Vec<u8>>,
-    /// The cluster, and how long a command may take.
-    pub cluster: Config,
+    /// TLS, and who may call.
+    pub exposure: Exposure,
+}
+
+impl Options {
+    /// A gateway with no password.
+    pub fn new(listen: &str, table: &str) -> Self {
+        Self {
+            listen: listen.into(),
+            table: table.into(),
+            password: None,
+            exposure: Exposure::default(),
+        }
+    }
 }
 
 struct Seat {
@@ -52,6 +68,7 @@ pub struct Gateway {
     /// `None` once it is stopping.
     listener: Option<TcpListener>,
     has_callers: bool,
+    certificate: Option<ServerCertificate>,
     address: SocketAddr,
     stopper: Stopper,
     backend: Backend,
@@ -78,21 +95,25 @@ fn open_first(backend: &mut Backend) -> Result<(), StartError> {
 }
 
 impl Gateway {
-    /// Listens, and opens or creates its table.
-    pub fn bind(options: Options) -> Result<Self, StartError> {
+    /// Listens, and opens or creates its table. The deadline of `cluster` is how long a command may take.
+    pub fn bind(cluster: Config, options: Options) -> Result<Self, StartError> {
         let Options {
             listen: address,
             table,
             password,
-            cluster,
+            exposure,
         } = options;
-        let mut listener = TcpListener::from_std(listen(&address)?);
+        let guard = Guard {
+            is_set: password.is_some(),
+            advice: "give it a password with --password-file or DDS_PASSWORD",
+        };
+        let mut listener = TcpListener::from_std(listen(&address, guard, &exposure)?);
         let (poll, address) = (Poll::new()?, listener.local_addr()?);
-        let mut core = Core::new(cluster.max_in_flight(usize::MAX))?;
+        let core = Core::new(cluster.max_in_flight(usize::MAX))?;
         poll.registry()
             .register(&mut listener, LISTENER, Interest::READABLE)?;
         poll.registry()
-            .register(&mut core, CORE, Interest::READABLE)?;
+            .register(&mut SourceFd(&core.as_raw_fd()), CORE, Interest::READABLE)?;
         let random = fastrand::Rng::with_seed(getrandom::u64().map_err(io::Error::other)?);
         let databases = Databases::new(&table);
         let facts = Facts {
@@ -113,6 +134,7 @@ impl Gateway {
             poll,
             listener: Some(listener),
             has_callers: false,
+            certificate: exposure.certificate,
             address,
             backend,
             seats: Slab::new(),
@@ -219,13 +241,15 @@ impl Gateway {
             let interest = Interest::READABLE | Interest::WRITABLE;
             if self.seats.len() >= facts.max_clients {
                 facts.connections_refused += 1;
-                let _ = socket.write(b"-ERR max number of clients reached\r\n");
-            } else if socket.set_nodelay(true).is_ok()
-                && self
-                    .poll
-                    .registry()
-                    .register(&mut socket, Token(number), interest)
-                    .is_ok()
+                if self.certificate.is_none() {
+                    let _ = socket.write(b"-ERR max number of clients reached\r\n");
+                }
+            } else if self
+                .poll
+                .registry()
+                .register(&mut socket, Token(number), interest)
+                .is_ok()
+                && let Ok(socket) = Stream::new(socket, self.certificate.as_ref())
             {
                 (facts.connections_accepted, facts.clients) =
                     (facts.connections_accepted + 1, self.seats.len() + 1);

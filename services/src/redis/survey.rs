@@ -98,7 +98,11 @@ impl Survey {
             reopenings: 0,
             has_wrapped: false,
         };
-        let step = survey.go_on();
+        let step = match survey.goal {
+            // The handle may be older than the last change of the table's replicas.
+            Goal::Copies(_) => Ok(Request::open(table.name())),
+            _ => survey.go_on(),
+        };
         (survey, step)
     }
 

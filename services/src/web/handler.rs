@@ -30,7 +30,7 @@ use super::Site;
 /// options.handlers.push(("/latest".into(), Box::new(Latest)));
 /// ```
 pub trait Handler: Send + Sync {
-    /// Decides what the answer is. An error becomes a 503, or a 504 if its outcome is unknown.
+    /// Decides what the answer is. An error is answered as it would be for a file.
     fn resolve<'a>(&'a self, call: Call<'a>) -> Resolving<'a>;
 }
 
@@ -55,6 +55,7 @@ pub struct Call<'a> {
 #[non_exhaustive]
 pub enum Resolution {
     /// Answer with this, which no cache may keep.
+    #[non_exhaustive]
     Content {
         /// Such as `text/html; charset=utf-8`.
         content_type: &'static str,
@@ -65,4 +66,14 @@ pub enum Resolution {
     File(String),
     /// Answer with 404.
     NotFound,
+}
+
+impl Resolution {
+    /// A [`Self::Content`] of this type.
+    pub fn content(content_type: &'static str, body: impl Into<Bytes>) -> Self {
+        Self::Content {
+            content_type,
+            body: body.into(),
+        }
+    }
 }

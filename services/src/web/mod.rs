@@ -5,7 +5,7 @@
 //! | `server` | Settings, start and stop |
 //! | `routes` | From a request to a handler, a page or a change |
 //! | `path` | From a URL's path to a key, and back |
-//! | `handler`, `visits` | Dynamic pages, and the one that is built in |
+//! | `handler`, `visits`, `health` | Dynamic pages, and those that are built in |
 //! | `site` | All that the server asks of the table |
 //! | `shared_reads` | One read for the requests that arrive together |
 //! | `page`, `conditions` | From a record to a response: types, tags and ranges |
@@ -14,6 +14,7 @@
 mod conditions;
 mod directory;
 mod handler;
+mod health;
 mod page;
 mod path;
 mod publish;
@@ -25,6 +26,7 @@ mod visits;
 
 pub use self::directory::{Directory, DirectoryError};
 pub use self::handler::{Call, Handler, Resolution, Resolving};
+pub use self::health::HealthChecks;
 pub use self::publish::{PublishError, Published, publish};
 pub use self::server::{Options, Server};
 pub use self::site::Site;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use ddslib::{Change, Client, Cursor, Error, Expiry, Pending, Record, ScanOptions, Table, Updated};
 
-use super::{Directory, DirectoryError, site};
+use super::{Directory, site};
 use crate::tables::open_or_create;
 
 const FILES_IN_FLIGHT: usize = 64;
@@ -24,6 +24,7 @@ pub struct Published {
 
 /// Why publishing did not finish.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum PublishError {
     /// No file was changed.
     #[error(transparent)]
@@ -33,16 +34,8 @@ pub enum PublishError {
     Stopped(Box<dyn std::error::Error + Send + Sync>),
 }
 
-impl From<Error> for PublishError {
-    fn from(error: Error) -> Self {
-        Self::Stopped(error.into())
-    }
-}
-
-impl From<DirectoryError> for PublishError {
-    fn from(error: DirectoryError) -> Self {
-        Self::Stopped(error.into())
-    }
+fn stopped(cause: impl std::error::Error + Send + Sync + 'static) -> PublishError {
+    PublishError::Stopped(cause.into())
 }
 
 /// Stores the directory's files in `table`, which is created if need be, and then removes the files
@@ -55,7 +48,7 @@ pub fn publish(
 ) -> Result<Published, PublishError> {
     let table = open_or_create(client, table, site::FORMAT).map_err(PublishError::NotBegun)?;
     let mut published = upload(client, &table, directory, progress)?;
-    published.removed = remove_others(client, &table, directory)?;
+    published.removed = remove_others(client, &table, directory).map_err(stopped)?;
     Ok(published)
 }
 
@@ -79,14 +72,14 @@ fn upload(
             && bytes_in_flight < BYTES_IN_FLIGHT
             && let Some(key) = keys.next()
         {
-            let content = directory.read(key)?;
+            let content = directory.read(key).map_err(stopped)?;
             bytes_in_flight += content.len();
             in_flight.push_back((content.len(), store(client, table, key, content)));
         }
         let Some((bytes, oldest)) = in_flight.pop_front() else {
             return Ok(published);
         };
-        let Updated { before, after, .. } = oldest.wait()?;
+        let Updated { before, after, .. } = oldest.wait().map_err(stopped)?;
         let version = |record: Option<Record>| record.map(|it| it.version);
         match version(before) == version(after) {
             true => published.unchanged += 1,

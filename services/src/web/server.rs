@@ -12,7 +12,8 @@ use super::shared_reads::SharedReads;
 use super::{Handler, Site};
 use crate::door::{Admission, DEFAULT_PATIENCE, Door};
 use crate::http::{self, BearerToken, Budget};
-use crate::{StartError, Stopper};
+use crate::listener::Guard;
+use crate::{Exposure, StartError, Stopper};
 
 /// Uploads and downloads of all connections together.
 const BODY_BYTES: usize = 1 << 30;
@@ -28,6 +29,8 @@ pub struct Options {
     pub token: Option<Vec<u8>>,
     /// How long a client may keep the server waiting.
     pub client_timeout: Duration,
+    /// TLS, and who may call.
+    pub exposure: Exposure,
     /// Handlers, each with its path. The first that is at or above a request's path gets it.
     pub handlers: Vec<(String, Box<dyn Handler>)>,
 }
@@ -40,6 +43,7 @@ impl Options {
             table: table.into(),
             token: None,
             client_timeout: DEFAULT_PATIENCE,
+            exposure: Exposure::default(),
             handlers: Vec::new(),
         }
     }
@@ -56,8 +60,16 @@ impl Server {
     /// Listens, and opens or creates its table.
     pub fn bind(client: Client, options: Options) -> Result<Self, StartError> {
         let token = options.token.map(BearerToken::new).transpose()?;
-        let (runtime, admission) = (Runtime::new()?, Admission::new(options.client_timeout));
-        let door = Door::open(&options.listen, &admission, &runtime)?;
+        let (runtime, admission) = (
+            Runtime::new()?,
+            Admission::new(options.client_timeout, options.exposure),
+        );
+        let door = Door::open(
+            &options.listen,
+            Guard::token(token.is_some()),
+            &admission,
+            &runtime,
+        )?;
         let site = Site::open(client, &options.table)?;
         let routes = Arc::new(Routes {
             reads: SharedReads::new(site, Budget::new(BODY_BYTES)),
@@ -83,9 +95,10 @@ impl Server {
     }
 
     /// Serves until it is stopped.
-    pub fn run(self) {
+    pub fn run(self) -> std::io::Result<()> {
         let (tasks, routes) = (self.door.admission.tasks.clone(), self.routes);
         let answer = move |request| Arc::clone(&routes).answer(request);
         tasks.run(&self.runtime, http::serve(self.door, answer));
+        Ok(())
     }
 }

@@ -80,11 +80,6 @@ impl History {
         }
     }
 
-    /// Every recorded operation, of all keys.
-    pub fn operations(&self) -> impl Iterator<Item = &Operation> {
-        self.keys.values().flatten()
-    }
-
     /// Checks that each key's operations have an order that explains their results.
     ///
     /// # Panics

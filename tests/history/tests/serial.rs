@@ -209,8 +209,8 @@ impl Model {
             if rng.bool() {
                 it = it.read(name, self.look(rng, key, now));
             }
-            let is_lost = is_torn && key == KEYS.len() - 1;
-            let record = match if is_lost { 0 } else { rng.u8(..20) } {
+            let lost = is_torn && key == KEYS.len() - 1;
+            let record = match if lost { 0 } else { rng.u8(..20) } {
                 0 | 1 => Some((now, u64::MAX)),
                 2 => Some((now, now + rng.u64(1..9))),
                 3 => None,
@@ -228,7 +228,7 @@ impl Model {
                 };
                 self.journal.expires(name, now, lifetime);
             }
-            if applies && !is_lost {
+            if applies && !lost {
                 self.records[key] = record;
                 self.last_put[key] = record.map_or(self.last_put[key], |_| now);
             }

@@ -76,7 +76,7 @@ pub fn stream(input: &[u8]) {
             },
             1,
         );
-        let (link, mut ends) = (links.accept(), 0);
+        let (link, mut ends, mut has_opened) = (links.accept(), 0, false);
         for piece in bytes.chunks(1 + input.len() % 31).map(Some).chain([None]) {
             match piece {
                 Some(piece) => links.receive(link, piece),
@@ -89,11 +89,15 @@ pub fn stream(input: &[u8]) {
                         while links.next_message(link, &mut rest).is_some() {}
                     }
                     LinkEvent::Closed(..) => ends += 1,
-                    LinkEvent::Opened(_) => {}
+                    LinkEvent::Opened(_) => has_opened = true,
                 }
             }
         }
         assert_eq!(ends, 1);
+        assert!(
+            has_opened || bytes.is_empty() || !input.is_empty(),
+            "the valid stream is not"
+        );
     }
 }
 

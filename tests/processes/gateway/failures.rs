@@ -1,5 +1,6 @@
 //! What a Redis client sees when bricks fail.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 
@@ -27,16 +28,22 @@ fn a_killed_brick_costs_no_error_and_no_write() {
                 counter.is_finished() || count.load(Ordering::Relaxed) > before + 20
             });
         };
-        for brick in 0..3 {
-            goes_on();
-            cluster.kill([brick]);
-            goes_on();
-            cluster.restart([brick]);
-            cluster.settle();
-        }
+        let faults = catch_unwind(AssertUnwindSafe(|| {
+            for brick in 0..3 {
+                goes_on();
+                cluster.kill([brick]);
+                goes_on();
+                cluster.restart([brick]);
+                cluster.settle();
+            }
+        }));
         is_over.store(true, Ordering::Relaxed);
+        faults.unwrap();
     });
     assert_eq!(gateway.connect().say("WAIT 2 0"), ":2");
+    cluster.run("alter r --replicas 1").succeeds();
+    cluster.settle();
+    assert_eq!(gateway.connect().say("WAIT 1 0"), ":0");
 }
 
 /// A brick that is frozen as a write reaches it leaves the outcome open, if it is the only one.

@@ -17,19 +17,23 @@ pub struct Gateway {
 
 impl Gateway {
     fn start(cluster: &Cluster, flags: &str) -> Self {
-        let line = format!("redis --listen 127.0.0.1:0 --table r {flags}");
+        Self::start_on(cluster, &format!("--table r {flags}"))
+    }
+
+    pub fn start_on(cluster: &Cluster, flags: &str) -> Self {
+        let line = format!("redis --listen 127.0.0.1:0 {flags}");
         let mut process = Process::start(&mut cluster.command(&line));
         let address = process.ready();
         Self { process, address }
     }
 
-    /// On a cluster of its own. The gateway comes first, so that it is dropped first.
+    /// On a cluster of its own.
     fn alone() -> (Self, Cluster) {
         let cluster = Cluster::start(1);
         (Self::start(&cluster, ""), cluster)
     }
 
-    fn connect(&self) -> Caller {
+    pub fn connect(&self) -> Caller {
         Caller::connect(&self.address)
     }
 }
@@ -48,6 +52,7 @@ impl Caller {
     pub fn connect(address: &str) -> Self {
         let stream = TcpStream::connect(address).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_write_timeout(Some(PATIENCE)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
     }

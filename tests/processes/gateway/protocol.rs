@@ -12,7 +12,10 @@ fn clients_can_open_with_hello_3() {
     std::fs::write(&password, "sesame\n").unwrap();
     let gateway = Gateway::start(
         &cluster,
-        &format!("--password-file {}", password.path().display()),
+        &format!(
+            "--log-level trace --password-file {}",
+            password.path().display()
+        ),
     );
     let mut caller = gateway.connect();
     assert_eq!(caller.say("GET k"), "-NOAUTH Authentication required.");

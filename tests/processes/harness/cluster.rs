@@ -4,7 +4,8 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use ddslib::{Client, Config};
+use dds_wire::Tls;
+use ddslib::{Client, Config, Credentials};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -16,6 +17,7 @@ pub struct Cluster {
     ports: Ports,
     root: TempDir,
     flags: String,
+    is_secure: bool,
 }
 
 impl Cluster {
@@ -33,13 +35,26 @@ impl Cluster {
 
     /// Leaves the bricks from `bricks` up to `room` for [`Self::restart`] to add.
     pub fn start_some(bricks: usize, room: usize, flags: &str) -> Self {
+        Self::found((bricks, room), flags, false)
+    }
+
+    /// With TLS. The certificates are in `certs`, and clients use the admin's.
+    pub fn start_secure(bricks: usize) -> Self {
+        Self::found((bricks, bricks), "", true)
+    }
+
+    fn found((bricks, room): (usize, usize), flags: &str, is_secure: bool) -> Self {
         let mut cluster = Self {
             bricks: (0..room).map(|_| None).collect(),
             ports: Ports::reserve(room),
             root: tempfile::tempdir().unwrap(),
             flags: flags.into(),
+            is_secure,
         };
-        cluster.launch(0, "--init");
+        if is_secure {
+            cluster.run("certs certs").succeeds();
+        }
+        cluster.launch(0, "--init --at-once");
         cluster.brick(0).ready();
         cluster.restart(1..bricks);
         cluster.settle();
@@ -53,6 +68,7 @@ impl Cluster {
         let mut command = dds(&format!(
             "brick --listen {address} {entry} --segment-size {segment} --stop-with-stdin {flags}"
         ));
+        command.envs(self.credentials("brick").map(|it| ("DDS_CREDENTIALS", it)));
         self.bricks[brick] = Some(Process::start(command.arg("--dir").arg(self.dir(brick))));
     }
 
@@ -134,7 +150,20 @@ impl Cluster {
 
     /// A new client that outwaits any fault.
     pub fn client(&self) -> Client {
-        Client::connect(Config::new(&self.addresses()).deadline(PATIENCE / 2)).unwrap()
+        let mut config = Config::new(&self.addresses()).deadline(PATIENCE / 2);
+        if let Some(path) = self.credentials("admin") {
+            config = config.credentials(Credentials::from_file(path).unwrap());
+        }
+        Client::connect(config).unwrap()
+    }
+
+    fn credentials(&self, name: &str) -> Option<PathBuf> {
+        self.is_secure
+            .then(|| self.path(&format!("certs/{name}.pem")))
+    }
+
+    pub fn tls(&self, name: &str) -> Tls {
+        Tls::from_file(&self.credentials(name).unwrap()).unwrap()
     }
 
     /// The number of the brick at an address from `status --json`.
@@ -162,6 +191,7 @@ impl Cluster {
     pub fn command(&self, line: &str) -> Command {
         let mut command = dds(line);
         command.env("DDS_CLUSTER", self.addresses());
+        command.envs(self.credentials("admin").map(|it| ("DDS_CREDENTIALS", it)));
         command.current_dir(&self.root);
         command
     }

@@ -6,6 +6,7 @@ mod double;
 mod load;
 mod ports;
 mod process;
+mod raw;
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -16,6 +17,7 @@ pub use double::{client_if_double, start_double};
 pub use load::Load;
 pub use ports::Ports;
 pub use process::{Output, Process, dds};
+pub use raw::{Raw, frame, header};
 pub use rustix::process::Signal;
 
 /// Only a test that fails waits this long.

@@ -13,7 +13,9 @@ use super::wait_until;
 pub fn dds(line: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_dds"));
     command.args(line.split_whitespace());
-    command.env_remove("DDS_CLUSTER");
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("DDS_")) {
+        command.env_remove(name);
+    }
     command
 }
 

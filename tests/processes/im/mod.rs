@@ -32,7 +32,7 @@ impl Im {
         Self { process, irc, http }
     }
 
-    /// On a cluster of its own. The gateway comes first, so that it is dropped first.
+    /// On a cluster of its own.
     fn alone(flags: &[&str]) -> (Self, Cluster) {
         let cluster = Cluster::start(1);
         (Self::start(&cluster, flags), cluster)

@@ -16,10 +16,7 @@ impl Handler for Edition {
     fn resolve<'a>(&'a self, call: Call<'a>) -> Resolving<'a> {
         let resolution = match call.query {
             Some(folder) => Resolution::File(format!("{folder}{}", call.rest)),
-            None => Resolution::Content {
-                content_type: "text/plain",
-                body: format!("asked for {:?}", call.rest).into(),
-            },
+            None => Resolution::content("text/plain", format!("asked for {:?}", call.rest)),
         };
         Box::pin(async { Ok(resolution) })
     }
@@ -32,7 +29,7 @@ fn a_handler_resolves_its_paths_before_the_table_does() {
     options.handlers.push(("/doc".into(), Box::new(Edition)));
     let server = Server::bind(cluster.client(), options).unwrap();
     let (address, stopper) = (server.address().to_string(), server.stopper());
-    let running = thread::spawn(|| server.run());
+    let running = thread::spawn(|| server.run().unwrap());
     for key in ["/v2/index.html", "/doc/a", "/docs"] {
         cluster.run(&format!("put site {key} {key}")).succeeds();
     }

@@ -8,7 +8,7 @@ use super::{Reply, TOKEN, Web, send};
 use crate::harness::{Cluster, Process, Signal, wait_until};
 
 fn put_head(framing: &str) -> String {
-    format!("PUT /a HTTP/1.1\r\nHost: h\r\n{TOKEN}\r\n{framing}\r\n\r\n")
+    format!("PUT /a HTTP/1.1\r\nHost: localhost\r\n{TOKEN}\r\n{framing}\r\n\r\n")
 }
 
 #[test]
@@ -39,7 +39,7 @@ fn slow_clients_are_dropped() {
     let (patient, cluster) = Web::alone("");
     let web = Web::start(&cluster, "--client-timeout 0.5");
     patient.put("/large", vec![0; MAX_VALUE_BYTES]);
-    for start in ["", "GET / HTTP/1.1\r\nHost: h\r\n"] {
+    for start in ["", "GET / HTTP/1.1\r\nHost: localhost\r\n"] {
         assert_eq!(send(&web.address, start).read(&mut [0]).unwrap(), 0);
     }
     let stalled = send(&web.address, put_head("Content-Length: 9") + "abc");
@@ -47,7 +47,10 @@ fn slow_clients_are_dropped() {
 
     // Neither of these is ever idle, and they would go on for ever.
     let dripping = send(&web.address, put_head("Content-Length: 1000000"));
-    let deaf = send(&web.address, "GET /large HTTP/1.1\r\nHost: h\r\n\r\n");
+    let deaf = send(
+        &web.address,
+        "GET /large HTTP/1.1\r\nHost: localhost\r\n\r\n",
+    );
     for mut stream in [dripping, deaf] {
         wait_until("it is dropped", || stream.write_all(b"x").is_err());
     }
@@ -86,7 +89,8 @@ fn surplus_clients_are_refused_until_others_leave() {
     Reply::read(first).is(200, "1");
     wait_until("its seat is free", || {
         let mut start = [0; 12];
-        let read = send(&address, "GET / HTTP/1.1\r\nHost: h\r\n\r\n").read_exact(&mut start);
+        let read =
+            send(&address, "GET / HTTP/1.1\r\nHost: localhost\r\n\r\n").read_exact(&mut start);
         read.is_ok() && start == *b"HTTP/1.1 404"
     });
 }

@@ -33,7 +33,7 @@ impl Web {
         Self { process, address }
     }
 
-    /// On a cluster of its own. The server comes first, so that it is dropped first.
+    /// On a cluster of its own.
     fn alone(flags: &str) -> (Self, Cluster) {
         let cluster = Cluster::start(1);
         (Self::start(&cluster, flags), cluster)
@@ -82,7 +82,7 @@ pub struct Reply {
 
 impl Reply {
     /// Reads to the connection's end.
-    fn read(mut stream: TcpStream) -> Self {
+    pub fn read(mut stream: TcpStream) -> Self {
         let mut bytes = Vec::new();
         stream.read_to_end(&mut bytes).unwrap();
         let end = bytes.windows(4).position(|it| it == b"\r\n\r\n").unwrap();

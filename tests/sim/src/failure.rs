@@ -50,5 +50,9 @@ pub(crate) fn catch<T>(run: impl FnOnce() -> T) -> Result<T, Failure> {
     let outer = CAUGHT.replace(Some(String::new()));
     let result = panic::catch_unwind(AssertUnwindSafe(run));
     let text = CAUGHT.replace(outer).unwrap_or_default();
-    result.map_err(|_| Failure(text))
+    // The hook does not see the panic of another thread, such as that of a replay.
+    result.map_err(|cause| match cause.downcast_ref::<String>() {
+        Some(cause) if text.is_empty() => Failure(cause.clone()),
+        _ => Failure(text),
+    })
 }

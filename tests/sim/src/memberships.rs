@@ -16,7 +16,7 @@ struct Period {
 
 #[derive(Default)]
 pub struct Memberships {
-    /// By table. No run uses a name twice.
+    /// By table. Only restores reuse a name, and the history has no puts to those.
     periods: BTreeMap<String, Vec<Period>>,
     /// Also of the bricks that are no more.
     machines: BTreeMap<BrickId, usize>,

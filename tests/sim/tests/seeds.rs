@@ -6,11 +6,15 @@ use dds_sim::{Mark, run_seed};
 
 #[test]
 fn the_fixed_seeds_pass_and_reach_every_rare_situation() {
-    let mut reached = BTreeSet::new();
-    for seed in 0..400 {
-        let report = run_seed(seed).unwrap_or_else(|failure| panic!("seed {seed}: {failure}"));
-        reached.extend(report.marks.into_keys());
-    }
+    let marks_of = |seed| {
+        run_seed(seed)
+            .unwrap_or_else(|failure| panic!("seed {seed}: {failure}"))
+            .marks
+            .into_keys()
+    };
+    let half = move |first: u64| BTreeSet::from_iter((first..400).step_by(2).flat_map(marks_of));
+    let (odd, mut reached) = (std::thread::spawn(move || half(1)), half(0));
+    reached.extend(odd.join().unwrap());
     let missed = Vec::from_iter(Mark::ALL.iter().filter(|it| !reached.contains(it)));
     assert!(missed.is_empty(), "never reached: {missed:?}");
 }

@@ -4,6 +4,7 @@
 //! A link that has frames waiting gets one frame per round, so a busy client cannot starve another.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,6 +15,7 @@ use crate::codec::{self, Malformed};
 use crate::frame::{FrameError, FrameReader, FrameWriter, MAX_FRAME_BYTES};
 use crate::hello::{Hello, MAX_HELLO_BYTES, Role};
 use crate::message::Message;
+use crate::{Rights, Scope};
 
 /// A caller that has this much unsent to it gets no further request read until it catches up.
 const PAUSE_BACKLOG_BYTES: usize = 4 << 20;
@@ -49,7 +51,10 @@ pub enum CloseReason {
     Frame(#[from] FrameError),
     #[error(transparent)]
     Malformed(#[from] Malformed),
-    #[error("protocol versions {ours:?} and {theirs:?} (oldest, newest) have none in common")]
+    #[error(
+"one side speaks protocol versions {} to {} and the other {} to {}: upgrade the older",
+ours.0, ours.1, theirs.0, theirs.1
+)]
     Protocol {
         ours: (u32, u32),
         theirs: (u32, u32),
@@ -92,6 +97,9 @@ struct Link {
     id: LinkId,
     origin: Origin,
     other: Option<Hello>,
+    may_be_brick: bool,
+    /// Present for a client whose certificate limits it.
+    scope: Option<Arc<Scope>>,
     /// Set by the first [`Links::tick`] that finds the handshake unfinished.
     handshake_deadline: Option<Moment>,
     reader: FrameReader,
@@ -180,6 +188,8 @@ impl Links {
             id,
             origin,
             other: None,
+            may_be_brick: true,
+            scope: None,
             handshake_deadline: None,
             reader: FrameReader::default(),
             writer,
@@ -227,6 +237,11 @@ impl Links {
         self.get(id)?.other.as_ref()
     }
 
+    /// What the other side's certificate limits it to, if it does.
+    pub fn scope_of(&self, id: LinkId) -> Option<Arc<Scope>> {
+        self.get(id)?.scope.clone()
+    }
+
     /// The brick at the other end, if it is one.
     pub fn brick_of(&self, id: LinkId) -> Option<BrickId> {
         match &self.hello_of(id)?.role {
@@ -258,6 +273,21 @@ impl Links {
     /// How many messages all links have sent and received.
     pub fn messages(&self) -> u64 {
         self.messages
+    }
+
+    /// How many clients are connected.
+    pub fn clients(&self) -> usize {
+        self.clients
+    }
+
+    /// The bytes of all links that are not yet polled, and not yet sent.
+    pub fn queued_bytes(&self) -> (usize, usize) {
+        self.links
+            .iter()
+            .fold((0, 0), |(received, unsent), (_, link)| {
+                let unread = link.reader.buffered() + link.unread.as_ref().map_or(0, Bytes::len);
+                (received + unread, unsent + link.writer.backlog())
+            })
     }
 
     /// How many bytes wait to be sent.
@@ -379,7 +409,11 @@ impl Links {
         if greeted {
             return Ok(Some(LinkEvent::Frame(id, frame)));
         }
-        link.other = Some(self.hello.check(&frame)?);
+        let other = self.hello.check(&frame)?;
+        if !link.may_be_brick && (other.role != Role::Client || link.origin == Origin::Dialed) {
+            return Err(CloseReason::Policy("the certificate is not a brick's"));
+        }
+        link.other = Some(other);
         self.handshakes.retain(|&other| other != id);
         self.clients += usize::from(link.is_client());
         if link.is_client() && self.clients > self.max_clients {
@@ -436,6 +470,16 @@ impl Links {
     /// The next thing to do. Carry these out before taking [`Self::next_unsent`].
     pub fn next_action(&mut self) -> Option<LinkAction> {
         self.actions.pop_front()
+    }
+
+    /// The other side has shown a certificate. This comes before any of its bytes.
+    pub(crate) fn certify(&mut self, id: LinkId, rights: Rights) {
+        if let Some(link) = self.get_mut(id) {
+            link.may_be_brick = rights == Rights::Brick;
+            if let Rights::Client(scope) = rights {
+                link.scope = Some(scope.into());
+            }
+        }
     }
 
     /// Whether there is room for more input.

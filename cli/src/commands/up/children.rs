@@ -16,7 +16,8 @@ use std::time::Instant;
 use std::{env, thread};
 
 use super::layout::Layout;
-use crate::commands::brick::{LONGEST_SHUTDOWN, stop_signals};
+use crate::commands::brick::LONGEST_SHUTDOWN;
+use crate::commands::service::stop_signals;
 use crate::failure::{Exit, Failure, Outcome};
 use crate::output::note;
 
@@ -82,7 +83,12 @@ impl<'a> Children<'a> {
             }
             let _ = events.send(Event::Ended(brick));
         })?;
+        // Variables such as DDS_INIT or DDS_METRICS cannot be meant for all of them.
+        let inherited =
+            env::vars_os().filter(|(name, _)| !name.as_encoded_bytes().starts_with(b"DDS_"));
         let process = Command::new(env::current_exe()?)
+            .env_clear()
+            .envs(inherited)
             .args(layout.arguments(brick, brick == 0 && layout.is_new()))
             .arg("--stop-with-stdin")
             .stdin(Stdio::piped())

@@ -2,23 +2,39 @@
 
 use std::env;
 use std::ffi::OsStr;
-use std::net::SocketAddr;
+
 use std::path::Path;
 
 use super::layout::Layout;
+use super::services::Services;
 use crate::output::escape;
 use crate::units::counted;
 
 /// The `ready` line and what to try. `default_cluster` is what a command without a flag would call.
-pub fn welcome(layout: &Layout, default_cluster: &str, redis: Option<SocketAddr>) -> String {
+pub fn welcome(layout: &Layout, default_cluster: &str, services: &Services) -> String {
     let (dds, address) = (program(), layout.address(0));
     let is_default = address == crate::cluster::DEFAULT_ADDRESS && address == default_cluster;
-    let export = match is_default {
+    let mut export = match is_default {
         true => String::new(),
         false => format!("  export DDS_CLUSTER={address}\n"),
     };
-    let redis = redis.map_or(String::new(), |it| {
-        format!("  redis-cli -h {} -p {} incr visits\n", it.ip(), it.port())
+    if let Some(path) = &layout.credentials {
+        export += &format!("  export DDS_CREDENTIALS={}\n", quote(path.as_os_str()));
+    }
+    let (scheme, tls) = if services.has_tls {
+        ("https", "--tls ")
+    } else {
+        ("http", "")
+    };
+    let redis = services.redis.as_ref().map_or(String::new(), |it| {
+        format!(
+            "  redis-cli {tls}-h {} -p {} incr visits\n",
+            it.address.ip(),
+            it.address.port()
+        )
+    });
+    let dashboard = (services.dashboard.as_ref()).map_or(String::new(), |it| {
+        format!("The dashboard is at {scheme}://{}/\n", it.address)
     });
     format!(
         "ready {address} ({}, data and logs in {:?})\n\n\
@@ -29,6 +45,7 @@ pub fn welcome(layout: &Layout, default_cluster: &str, redis: Option<SocketAddr>
            {dds} get demo greeting\n  \
            {dds} status\n\
          {redis}\n\
+         {dashboard}\
          Ctrl-C stops the cluster and keeps its data.\n",
         counted(layout.count() as u64, "brick"),
         layout.dir,

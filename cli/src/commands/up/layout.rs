@@ -19,6 +19,7 @@ pub struct Layout {
     pub dir: PathBuf,
     port: u16,
     cache_bytes: Option<usize>,
+    pub credentials: Option<PathBuf>,
     count: usize,
     /// The bricks whose directories belong to a cluster, in order.
     members: Vec<usize>,
@@ -28,7 +29,7 @@ pub struct Layout {
 
 impl Layout {
     /// Locks the directory, and checks what can be checked before any brick has left a trace.
-    pub fn claim(args: &Args) -> Outcome<Self> {
+    pub fn claim(args: &Args, credentials: Option<PathBuf>) -> Outcome<Self> {
         let dir = &args.dir;
         let unusable = |error| Exit::BadInput.because(format!("cannot use {dir:?}: {error}"));
         let lock = fs::create_dir_all(dir).and_then(|()| File::open(dir));
@@ -43,6 +44,7 @@ impl Layout {
             dir: dir.clone(),
             port: args.port,
             cache_bytes: args.cache,
+            credentials,
             count: count_bricks(dir).map_err(unusable)?,
             members: Vec::new(),
             _lock: lock,
@@ -115,8 +117,8 @@ impl Layout {
     /// The arguments of `dds` that run this brick.
     pub fn arguments(&self, brick: usize, founds: bool) -> Vec<OsString> {
         // As one word, since the path may start with a hyphen.
-        let mut dir = OsString::from("--dir=");
-        dir.push(self.data(brick));
+        let word = |flag: &str, path: &Path| OsString::from_iter([flag.as_ref(), path.as_os_str()]);
+        let dir = word("--dir=", &self.data(brick));
         let mut flags = vec!["--listen".into(), self.address(brick)];
         // Members first: only they can let a new brick in.
         let newcomers = (0..self.count).filter(|it| !self.members.contains(it));
@@ -131,7 +133,8 @@ impl Layout {
         if let Some(bytes) = self.cache_bytes {
             flags.extend(["--cache".into(), bytes.to_string()]);
         }
-        let flags = flags.into_iter().map(OsString::from);
+        let credentials = self.credentials.iter().map(|it| word("--credentials=", it));
+        let flags = flags.into_iter().map(OsString::from).chain(credentials);
         ["brick".into(), dir].into_iter().chain(flags).collect()
     }
 }

@@ -1,12 +1,13 @@
 //! `dds up`: a whole cluster on this machine, each brick a child process.
 //!
-//! `layout` decides which bricks there are, `children` runs them, `gateway` serves Redis clients, and
-//! `hints` words what to type.
+//! `layout` decides which bricks there are, `children` runs them, `services` serves Redis clients
+//! and the dashboard, and `hints` words what to type.
 
 mod children;
-mod gateway;
+
 mod hints;
 mod layout;
+mod services;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -15,10 +16,13 @@ use ddslib::{BrickState, Status};
 
 use self::children::{Children, Event};
 use self::layout::Layout;
+use self::services::{Plan, Services};
+use super::service::Ports;
 use super::status::watch;
 use crate::cluster::Cluster;
 use crate::failure::{Exit, Outcome};
 use crate::output::{note, print_and_go_on};
+use crate::secrets::{Password, Token};
 use crate::units::{counted, parse_size};
 
 /// After this long, the user is told which bricks are still starting.
@@ -43,10 +47,21 @@ pub struct Args {
     /// Where to serve the table "redis" to Redis clients [default: 127.0.0.1:6379]
     #[arg(long, value_name = "ADDR|off")]
     redis: Option<String>,
+    /// Where to serve the dashboard [default: 127.0.0.1:7380]
+    #[arg(long, value_name = "ADDR|off")]
+    dashboard: Option<String>,
+    #[command(flatten)]
+    password: Password,
+    #[command(flatten)]
+    token: Token,
+    #[command(flatten)]
+    ports: Ports,
 }
 
 pub fn run(args: Args, cluster: &Cluster) -> Outcome {
-    let layout = Layout::claim(&args)?;
+    crate::logging::Logging::WARNINGS.start();
+    let plan = Plan::new(&args)?;
+    let layout = Layout::claim(&args, cluster.credentials.clone())?;
     let mut children = Children::new(&layout)?;
     // The founder goes first, so that the others find a cluster at their first call.
     let (count, founders) = (layout.count(), usize::from(layout.is_new()));
@@ -58,7 +73,7 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
     }
     let ours = Cluster {
         bricks: layout.address(0),
-        timeout: cluster.timeout,
+        ..cluster.clone()
     };
     let status = watch(&ours, LONGEST_SETTLING, |status| {
         children.is_interrupted() || status.is_some_and(|status| is_whole(status, count))
@@ -67,10 +82,9 @@ pub fn run(args: Args, cluster: &Cluster) -> Outcome {
         return children.stop();
     }
     status?.problems.iter().for_each(note);
-    let redis = gateway::start(args.redis.as_deref(), &ours)?;
-    let address = redis.as_ref().map(|it| it.address);
-    print_and_go_on(&hints::welcome(&layout, &cluster.bricks, address))?;
-    supervise(children, redis, &layout)
+    let services = plan.start(&args, &ours)?;
+    print_and_go_on(&hints::welcome(&layout, &cluster.bricks, &services))?;
+    supervise(children, services, &layout)
 }
 
 fn is_whole(status: &Status, count: usize) -> bool {
@@ -105,12 +119,12 @@ fn wait_until_ready(children: &mut Children, layout: &Layout) -> Outcome<Startup
     Ok(Startup::Ready)
 }
 
-fn supervise(mut children: Children, redis: Option<gateway::Running>, layout: &Layout) -> Outcome {
+fn supervise(mut children: Children, services: Services, layout: &Layout) -> Outcome {
     while children.running() > 0 {
         match children.next_event(None) {
             Some(Event::Interrupted) => {
-                // It needs the bricks to finish its commands.
-                drop(redis);
+                // They need the bricks to finish their requests.
+                drop(services);
                 return children.stop();
             }
             Some(Event::Ended(brick)) => {

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use dds_maps::{Moment, TableId};
 use dds_wire::check::Checked;
-use dds_wire::message::Tag;
+use dds_wire::message::{Decline, Tag};
 use slab::Slab;
 
 use self::disks::Disks;
@@ -21,7 +21,7 @@ use self::findings::Findings;
 use self::replicas::Replicas;
 use super::cluster::Cluster;
 use super::outbox::{Outbox, Outcome, Ticket};
-use crate::{Error, Response, VerifyOptions};
+use crate::{Error, Response, VerifyOptions, VerifyProgress};
 
 /// A repair takes one pass and its proof another. The others are for repairs that a fault cut short.
 const MAX_PASSES: u32 = 4;
@@ -59,8 +59,8 @@ pub struct Verifier {
 impl Run {
     /// Asks for the steps that are due. Gives the result once there is one.
     fn advance(&mut self, random: &mut fastrand::Rng, cluster: &mut Cluster) -> Option<Outcome> {
-        if cluster.routes.is_destroyed(self.terms.table) {
-            return Some(Err(Error::TableDestroyed));
+        if let Some(error) = cluster.routes.bar(self.terms.table) {
+            return Some(Err(error));
         } else if let Some(error) = cluster.hopeless(self.started) {
             return Some(Err(error));
         }
@@ -86,7 +86,7 @@ impl Run {
 
     fn on_checked(&mut self, tag: Tag, checked: Checked, cluster: &mut Cluster) {
         let (terms, findings) = (self.terms, &mut self.findings);
-        let done = match &mut self.phase {
+        let share = match &mut self.phase {
             Phase::Replicas(replicas) => {
                 replicas.on_checked((tag, checked), terms, findings, cluster);
                 replicas.share_done() / 2.0
@@ -97,8 +97,9 @@ impl Run {
             }
         };
         // Its panic must not end the thread that serves the client's other requests.
-        (self.options.on_progress)
-            .take_if(|observe| catch_unwind(AssertUnwindSafe(|| observe.0(done))).is_err());
+        (self.options.on_progress).take_if(|observe| {
+            catch_unwind(AssertUnwindSafe(|| observe.0(VerifyProgress { share }))).is_err()
+        });
     }
 }
 
@@ -144,6 +145,10 @@ impl Verifier {
         let Some(run) = self.runs.get_mut(slot) else {
             return;
         };
+        if checked == Checked::Declined(Decline::Forbidden) {
+            let error = Error::Forbidden("verifying takes an admin's certificate".into());
+            return outbox.finish(self.runs.remove(slot).ticket, Err(error));
+        }
         run.on_checked(tag, checked, cluster);
         if let Some(outcome) = run.advance(&mut self.random, cluster) {
             outbox.finish(self.runs.remove(slot).ticket, outcome);

@@ -5,32 +5,29 @@ mod conversation;
 use std::sync::Arc;
 
 use headers::{HeaderMapExt, SecWebsocketAccept, SecWebsocketVersion, Upgrade};
+use hyper::StatusCode;
 use hyper::header::{self, HeaderValue};
-use hyper::{Method, StatusCode};
 
 use super::hub::Hub;
-use crate::http::{self, Refusal, Request, Response};
+use crate::http::{self, Refusal, Request, Response, assets};
+use crate::monitor::verdict;
 
-/// Should a message ever be taken for markup, it could still run nothing and fetch nothing.
-const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
-    img-src 'self'; connect-src 'self'; form-action 'none'; base-uri 'none'; frame-ancestors 'none'";
-
-pub fn answer(hub: &Arc<Hub>, request: Request) -> Result<Response, Refusal> {
-    if !matches!(*request.method(), Method::GET | Method::HEAD) {
-        return Err(Refusal::not_allowed("no such method", "GET, HEAD"));
-    }
-    let (content_type, content) = match request.uri().path() {
-        "/" => ("text/html; charset=utf-8", include_str!("index.html")),
-        "/chat.css" => ("text/css; charset=utf-8", include_str!("chat.css")),
-        "/chat.js" => ("text/javascript; charset=utf-8", include_str!("chat.js")),
-        "/icon.svg" => ("image/svg+xml", include_str!("icon.svg")),
-        "/socket" => return upgrade(hub, request),
+pub async fn answer(hub: Arc<Hub>, request: Request) -> Result<Response, Refusal> {
+    http::check_only_reads(&request)?;
+    Ok(match request.uri().path() {
+        "/" => assets::asset(assets::HTML, include_str!("index.html")),
+        "/chat.css" => assets::asset(assets::CSS, include_str!("chat.css")),
+        "/chat.js" => assets::asset(assets::SCRIPT, include_str!("chat.js")),
+        "/icon.svg" => assets::asset(assets::SVG, include_str!("icon.svg")),
+        "/socket" => upgrade(&hub, request)?,
+        "/healthz" => verdict(None)?,
+        "/readyz" => {
+            // Nobody has the empty name.
+            let fault = hub.store.user("").await.err().map(|it| it.to_string());
+            verdict(fault.as_deref())?
+        }
         _ => return Err(Refusal::not_found()),
-    };
-    let mut response = http::respond(StatusCode::OK, content_type, content);
-    let policy = HeaderValue::from_static(CONTENT_POLICY);
-    (response.headers_mut()).insert(header::CONTENT_SECURITY_POLICY, policy);
-    Ok(response)
+    })
 }
 
 fn upgrade(hub: &Arc<Hub>, request: Request) -> Result<Response, Refusal> {

@@ -81,7 +81,12 @@ impl Lines {
     /// still to be read.
     pub async fn flush(&mut self) -> io::Result<()> {
         let unsent = std::mem::take(&mut self.unsent);
-        match self.frames.get_mut().write_all(unsent.as_bytes()).await {
+        let socket = self.frames.get_mut();
+        let sent = async {
+            socket.write_all(unsent.as_bytes()).await?;
+            socket.flush().await
+        };
+        match sent.await {
             Err(error) if error.kind() == io::ErrorKind::TimedOut => Err(error),
             _ => Ok(()),
         }

@@ -1,6 +1,7 @@
 //! What each command means. `table` lists them all, and a new one needs a line there and a function.
 
 mod about;
+mod catalog;
 mod connection;
 mod database;
 mod expiry;

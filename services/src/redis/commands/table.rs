@@ -3,7 +3,7 @@
 use super::Action::{Control, Local, Subcommands, Survey};
 use super::Control::{Discard, Exec, Multi, Quit, Reset, Unwatch, Watch};
 use super::KeyWords::{self, All, EveryOther, First, FirstTwo, OfCopy};
-use super::{Action, Command, OnKeys, about, connection, database, expiry, keys, strings};
+use super::{Action, Command, OnKeys, about, catalog, connection, database, expiry, keys, strings};
 use crate::redis::args::{Args, is};
 use crate::redis::reply::Answer;
 use crate::redis::view::Keys;
@@ -133,7 +133,7 @@ const CONNECTION: &[Command] = &[
         row("client|setname", 3, Local(connection::setname), "Name the connection"),
         row("client|getname", 2, Local(connection::getname), "Tell the connection's name"),
         row("client|setinfo", 4, Local(connection::setinfo), "Announce the client's library"),
-        row("client|help", 2, Local(about::help), "List these subcommands"),
+        row("client|help", 2, Local(catalog::help), "List these subcommands"),
     ]), "Subcommands about this connection"),
 ];
 
@@ -146,17 +146,17 @@ const SERVER: &[Command] = &[
     row("time", 1, Local(about::time), "Read the gateway's clock"),
     row("config", -2, Subcommands(&[
         row("config|get", -3, Local(about::config_get), "Show the settings that match"),
-        row("config|help", 2, Local(about::help), "List these subcommands"),
+        row("config|help", 2, Local(catalog::help), "List these subcommands"),
     ]), "Subcommands about settings"),
     row("command", -1, Subcommands(&[
-        row("command|count", 2, Local(about::command_count), "Count the commands"),
-        row("command|list", 2, Local(about::command_list), "Name the commands"),
-        row("command|info", -2, Local(about::command_info), "Give commands' words and keys"),
-        row("command|docs", -2, Local(about::command_docs), "Give commands' summaries"),
-        row("command|getkeys", -4, Local(about::command_getkeys), "Pick out a command's keys"),
-        row("command|help", 2, Local(about::help), "List these subcommands"),
+        row("command|count", 2, Local(catalog::command_count), "Count the commands"),
+        row("command|list", 2, Local(catalog::command_list), "Name the commands"),
+        row("command|info", -2, Local(catalog::command_info), "Give commands' words and keys"),
+        row("command|docs", -2, Local(catalog::command_docs), "Give commands' summaries"),
+        row("command|getkeys", -4, Local(catalog::command_getkeys), "Pick out a command's keys"),
+        row("command|help", 2, Local(catalog::help), "List these subcommands"),
     ]), "Describe the commands"),
 ];
 
 /// What a command with subcommands does by itself. Only `COMMAND` may stand so.
-pub const BARE_COMMAND: super::LocalMeaning = about::command_info;
+pub const BARE_COMMAND: super::LocalMeaning = catalog::command_info;

@@ -144,14 +144,6 @@ impl Journal {
         of_key.insert(value, lifetime);
     }
 
-    /// Adds everything that another thread recorded on the same clock.
-    pub fn merge(&mut self, other: Journal) {
-        self.transactions.extend(other.transactions);
-        for (key, lifetimes) in other.lifetimes {
-            self.lifetimes.entry(key).or_default().extend(lifetimes);
-        }
-    }
-
     /// Checks that one order of the transactions explains all their results, and agrees with the
     /// clock and with the versions.
     ///

@@ -153,7 +153,7 @@ pub fn an_ex_members_copy_is_promoted(it: &mut Stage<'_>) {
         .flat_map(|it| &it.partitions);
     assert!(
         partitions
-            .map(|it| (it.is_lost, &it.old_copies[..]))
+            .map(|it| (it.lost, &it.old_copies[..]))
             .eq([(true, &[it.address(old)][..])])
     );
     let stranger = (0..5).find(|machine| ![old, last].contains(machine));
@@ -171,13 +171,18 @@ pub fn an_ex_members_copy_is_promoted(it: &mut Stage<'_>) {
 /// Leaves the first side's members holding an acknowledged transaction, and the second side dead.
 /// The transaction only checks the second, so nothing that the history knows is lost with that.
 fn strand(it: &mut Stage<'_>, is_hub_lost: bool) -> ([Side; 2], u64) {
-    let sides = it.sides::<2, 1>();
+    let sides = match is_hub_lost {
+        false => it.sides::<2, 1>(),
+        true => {
+            let [lost, kept] = it.sides::<1, 2>();
+            [kept, lost]
+        }
+    };
     let client = it.coordinator(&sides);
-    it.remove(0);
+    it.remove_from(&sides[1]);
     put_doomed(it, 0, &sides[1].slot.table);
     let value = it.value(0);
-    let mut steps = vec![sides[0].slot.put(value), sides[1].slot.check(Test::ABSENT)];
-    steps.rotate_left(is_hub_lost.into());
+    let steps = vec![sides[0].slot.put(value), sides[1].slot.check(Test::ABSENT)];
     it.call(client, Op::Commit(steps)).expect("all hold it");
     it.silence(client, &sides[0].members);
     it.kill_side(&sides[1]);
@@ -202,11 +207,12 @@ pub fn giving_up_a_partition_settles_its_transactions(it: &mut Stage<'_>) {
 
 /// One of the two other groups holds the transaction, and the other has never heard of it.
 pub fn losing_the_hub_leaves_no_transaction_half_done(it: &mut Stage<'_>) {
-    let sides = it.sides::<1, 1>();
+    let [hub, holder] = it.sides::<1, 1>();
+    let deaf = it.side::<1>(TableOptions::new(), &[hub.members[0], holder.members[0]]);
+    let sides = [holder, deaf];
     let [holder, deaf] = &sides;
-    let hub = it.side::<1>(TableOptions::new(), &[holder.members[0], deaf.members[0]]);
     let client = it.coordinator(&sides);
-    it.remove(0);
+    it.remove_from(&hub);
     let before = sides.clone().map(|side| it.value_of(&side.slot));
     let steps = [vec![hub.slot.check(Test::ABSENT)], it.put_both(&sides)].concat();
     it.silence(client, &deaf.members);

@@ -50,7 +50,7 @@ pub fn a_failed_sync_takes_the_brick_out(it: &mut Stage<'_>) {
     assert!(matches!(it.machines[a].fatal, Some(Fatal::Disk(_))) && !it.is_member(a));
 }
 
-/// Found by a seed. The next run reads the record from the page cache and builds on it.
+/// The next run reads the record from the page cache and builds on it.
 pub fn what_a_failed_sync_left_behind_is_written_again(it: &mut Stage<'_>) {
     let [a] = it.group();
     it.run(2 * SECOND);
@@ -94,7 +94,7 @@ pub fn a_torn_tail_is_dropped(it: &mut Stage<'_>) {
     assert_eq!(it.observer.count(Mark::Damage), 0);
 }
 
-/// Found by a seed. The wiped brick counted as intact, and was waited for.
+/// A wiped brick must not count as intact, or it would be waited for.
 pub fn a_torn_member_carries_on_when_its_fellow_is_wiped(it: &mut Stage<'_>) {
     let [a, b] = it.group();
     tear(it, &[a]);
@@ -183,7 +183,7 @@ pub fn a_brick_whose_disk_hangs_is_removed(it: &mut Stage<'_>) {
     assert!(!it.is_member(leader));
 }
 
-/// Found by a seed. It stood for election with entries unsaved, and the Raft crate panicked.
+/// The Raft crate panics if it stands for election with entries unsaved.
 pub fn a_lone_voter_outlasts_a_hung_disk(it: &mut Stage<'_>) {
     let [a] = it.group();
     it.hang_disk(a, true);
@@ -341,7 +341,7 @@ fn rot_a_tail_and_fail_a_sync(it: &mut Stage<'_>, end_run: fn(&mut Stage<'_>, us
     assert_eq!(it.get(1).map(|(id, _)| id), Some(id));
 }
 
-/// Found by seeds. The rot was taken for a torn tail, and the fellow copied that member.
+/// Were the rot taken for a torn tail, the fellow would copy that member.
 pub fn rot_in_the_last_batch_before_a_kill_is_damage(it: &mut Stage<'_>) {
     rot_a_tail_and_fail_a_sync(it, |it, machine| it.kill(machine));
     assert_eq!(it.observer.count(Mark::Damage), 1);
@@ -352,7 +352,7 @@ pub fn a_whole_log_outranks_a_torn_one(it: &mut Stage<'_>) {
     assert_eq!(it.observer.count(Mark::Absolution), 1);
 }
 
-/// Found by seeds. Its log is whole and is written again at its start, so waiting would gain nothing.
+/// Its log is whole and is written again at its start, so waiting would gain nothing.
 pub fn a_buffered_member_whose_sync_failed_carries_on_when_its_fellow_is_wiped(it: &mut Stage<'_>) {
     let [a, b] = it.group_with(buffered());
     it.machines[a].drive.fails_sync = true;

@@ -89,12 +89,12 @@ pub fn a_decommissioned_leader_hands_over_everything(it: &mut Stage<'_>) {
             status
                 .bricks
                 .iter()
-                .any(|it| it.address == address && it.is_drained)
+                .any(|it| it.address == address && it.drained)
         );
         assert_eq!(status.bricks.iter().filter(|it| it.voter).count(), 3);
         assert!(it.share(&table, leader) == 0.0 && it.brick(leader).key_count() == 0);
         assert_eq!(
-            status.bricks.iter().filter(|it| !it.is_draining).count(),
+            status.bricks.iter().filter(|it| !it.draining).count(),
             bricks
         );
         if bricks == 3 {

@@ -316,7 +316,7 @@ pub fn the_scrub_mends_unasked(it: &mut Stage<'_>) {
         let mut bricks = status.bricks.iter();
         bricks
             .find(|brick| brick.address == it.machines[machine].config.address)
-            .map(|it| it.faults_found)
+            .map(|it| it.meters[ddslib::Meter::FaultsFound])
     };
     assert_eq!([found(a), found(b)], [Some(4), Some(1)]);
     assert!(verify(it, false).is_sound());

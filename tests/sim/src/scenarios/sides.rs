@@ -3,7 +3,7 @@
 use ddslib::{Reading, RequestId, Response, TableOptions};
 
 use super::Stage;
-use crate::ops::{Op, Slot, Step, Test, Value};
+use crate::ops::{Effect, Op, Slot, Step, Test, Value};
 use crate::world::Node::{Brick, Client};
 use crate::world::{MS, Micros, World};
 
@@ -32,14 +32,19 @@ impl Stage<'_> {
         }
     }
 
-    /// Two `sync` groups, of `A` and of `B` members.
+    /// Two `sync` groups, of `A` and of `B` members. The first is the hub of their transactions.
     pub fn sides<const A: usize, const B: usize>(&mut self) -> [Side; 2] {
         let first = self.side::<A>(TableOptions::new(), &[]);
         let second = self.side::<B>(TableOptions::new(), &first.members);
         [first, second]
     }
 
-    /// A transaction that puts both sides' keys. The first side is its hub.
+    pub fn remove_from(&mut self, side: &Side) {
+        let op = Op::Write(side.slot.step(Effect::Remove));
+        self.call(0, op).expect("the remove succeeds");
+    }
+
+    /// A transaction that puts both sides' keys.
     pub fn put_both(&mut self, sides: &[Side; 2]) -> Vec<Step> {
         sides.iter().map(|it| it.slot.put(self.value(0))).collect()
     }

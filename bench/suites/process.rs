@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
-use crate::Failure;
+use dds_bench::Failure;
 
 fn status_bytes(process: u32, field: &str) -> Result<u64, Failure> {
     let status = fs::read_to_string(format!("/proc/{process}/status"))?;

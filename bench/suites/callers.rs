@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use ddslib::{Core, Error, Request, RequestId, Response, Table};
 
-use crate::Failure;
-use crate::load::turn;
-use crate::records::{fill, is_right, key};
+use dds_bench::Failure;
+use dds_bench::load::turn;
+use dds_bench::records::{fill, is_right, key};
 
 /// How many callers there are, and which keys they use.
 #[derive(Clone, Copy, Debug)]

@@ -23,7 +23,7 @@ struct Found {
     existed: bool,
 }
 
-pub struct Restorer<'a> {
+pub struct Redo<'a> {
     commit: &'a mut Participant,
     changes: &'a mut Changes,
     /// The parts since the last record of another kind, each with the table and version of its write.
@@ -33,7 +33,7 @@ pub struct Restorer<'a> {
     put_off: IdMap<(GroupId, WriteId), (Found, Part)>,
 }
 
-impl<'a> Restorer<'a> {
+impl<'a> Redo<'a> {
     pub fn new(commit: &'a mut Participant, changes: &'a mut Changes) -> Self {
         Self {
             commit,
@@ -49,7 +49,7 @@ impl<'a> Restorer<'a> {
     }
 
     #[inline]
-    pub fn restore(&mut self, record: Record<'_>, placed: (LogPos, u32), is_past_damage: bool) {
+    pub fn take(&mut self, record: Record<'_>, placed: (LogPos, u32), is_past_damage: bool) {
         let logged = placed.0;
         match record {
             Record::Staged { table, item } => {
@@ -155,6 +155,9 @@ impl<'a> Restorer<'a> {
     }
 
     fn hold_put_off(&mut self) {
+        if self.put_off.is_empty() {
+            return;
+        }
         let mut writes = Vec::from_iter(self.put_off.drain().map(|it| it.1));
         writes.sort_unstable_by_key(|it| it.0.logged);
         for (found, part) in writes {

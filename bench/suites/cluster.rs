@@ -5,10 +5,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use ddslib::{Client, Status};
+use ddslib::{Client, Config, Credentials, Status};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::{Failure, process};
+use dds_bench::Failure;
+
+use crate::process;
 
 const SETTLE_LIMIT: Duration = Duration::from_secs(120);
 
@@ -21,21 +23,26 @@ struct Brick {
 
 /// Dropping it kills the bricks and deletes their data.
 pub struct Cluster {
-    dds: PathBuf,
+    credentials: Option<Credentials>,
     flags: Vec<String>,
     bricks: Vec<Brick>,
     directory: tempfile::TempDir,
 }
 
 impl Cluster {
-    /// Starts `bricks` bricks of the binary `dds`, each with `flags`, and their data under `parent`.
-    pub fn start(dds: &str, parent: &str, bricks: usize, flags: &[&str]) -> Result<Self, Failure> {
-        std::fs::create_dir_all(parent)?;
+    /// Starts `bricks` bricks, each with `flags`. Given a brick's `credentials`, all speak TLS.
+    pub fn start(
+        bricks: usize,
+        flags: &[&str],
+        credentials: Option<&Path>,
+    ) -> Result<Self, Failure> {
+        let tls = credentials.map(|it| format!("--credentials={}", it.display()));
         let mut cluster = Self {
-            dds: dds.into(),
-            flags: flags.iter().map(|&flag| flag.into()).collect(),
+            credentials: credentials.map(Credentials::from_file).transpose()?,
+            flags: flags.iter().map(|&flag| flag.into()).chain(tls).collect(),
             bricks: Vec::new(),
-            directory: tempfile::tempdir_in(parent)?,
+            // Not the system's temporary directory, which is often in memory and would make syncs free.
+            directory: tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?,
         };
         cluster.add()?;
         for number in 1..bricks {
@@ -65,6 +72,14 @@ impl Cluster {
         addresses.join(",")
     }
 
+    /// How a client reaches it.
+    pub fn config(&self) -> Config {
+        self.credentials
+            .iter()
+            .cloned()
+            .fold(self.addresses().into(), Config::credentials)
+    }
+
     /// The number of the brick at `address`.
     pub fn number_of(&self, address: &str) -> Result<usize, Failure> {
         let number = self.bricks.iter().position(|it| it.address == address);
@@ -87,17 +102,22 @@ impl Cluster {
     }
 
     fn spawn(&mut self, number: usize) -> Result<(), Failure> {
-        let (mut command, address) = (Command::new(&self.dds), &self.bricks[number].address);
+        let (mut command, address) = (
+            Command::new(env!("CARGO_BIN_EXE_dds")),
+            &self.bricks[number].address,
+        );
         let address = if address.is_empty() {
             "127.0.0.1:0"
         } else {
             address
         };
-        command.args(["brick", "--listen", address, "--dir"]);
+        // So that even a benchmark that is killed leaves no brick running.
+        command.stdin(Stdio::piped());
+        command.args(["brick", "--stop-with-stdin", "--listen", address, "--dir"]);
         command.arg(self.directory_of(number)).args(&self.flags);
         match self.bricks.iter().find(|it| it.process.is_some()) {
             Some(running) => command.args(["--join", &running.address]),
-            None => command.arg("--init"),
+            None => command.args(["--init", "--at-once"]),
         };
         let log = self.log_of(number);
         command.stderr(
@@ -128,6 +148,8 @@ impl Cluster {
         kill_process(process.ok_or("the brick has no process id")?, signal)?;
         let ends = |_: &mut Child| signal == Signal::KILL || signal == Signal::TERM;
         if let Some(mut process) = self.bricks[number].process.take_if(ends) {
+            // Waiting would close it, which skips the handover.
+            let _input = process.stdin.take();
             process.wait()?;
         }
         Ok(())
@@ -167,7 +189,7 @@ impl Cluster {
             (0..self.bricks.len()).filter_map(|it| std::fs::read_to_string(self.log_of(it)).ok());
         logs.collect::<String>()
             .split_inclusive('\n')
-            .filter(|it| !it.contains("has started"))
+            .filter(|it| !it.contains("is registered"))
             .collect()
     }
 
@@ -180,7 +202,7 @@ impl Cluster {
 
     /// Waits until the cluster's status meets `condition`.
     pub fn wait_until(&self, condition: impl Fn(&Status) -> bool) -> Result<Status, Failure> {
-        let (client, began) = (Client::connect(self.addresses())?, Instant::now());
+        let (client, began) = (Client::connect(self.config())?, Instant::now());
         loop {
             let status = client.status().wait()?;
             if condition(&status) {

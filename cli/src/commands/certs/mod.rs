@@ -1,0 +1,183 @@
+//! `dds certs`: a cluster's authority, and the certificates that it signs. No file is ever replaced.
+
+mod authority;
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use dds_wire::{Rights, Scope, Tls};
+
+use self::authority::{Authority, Purpose};
+use crate::failure::{Exit, Failure, Outcome};
+use crate::output::note;
+
+const AUTHORITY: &str = "authority.pem";
+const AUTHORITY_KEY: &str = "authority.key";
+/// A handshake has room for so many names of the longest kind.
+const MOST_TABLES: usize = 100;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The directory of the authority. By itself, this makes that with brick.pem, admin.pem and client.pem
+    dir: PathBuf,
+    /// Make NAME.pem for a client, which can use tables but not change the cluster
+    #[arg(long, value_name = "NAME", value_parser = parse_name)]
+    client: Option<String>,
+    /// Limit the client to this table; may be repeated [default: all tables]
+    #[arg(long, value_name = "TABLE", requires = "client")]
+    table: Vec<String>,
+    /// Limit the client to reading
+    #[arg(long, requires = "client")]
+    read_only: bool,
+    /// Make NAME.pem for the --tls-cert of a service
+    #[arg(long, value_name = "NAME", value_parser = parse_name, requires = "host", conflicts_with = "client")]
+    service: Option<String>,
+    /// The names and IP addresses by which that service is called
+    #[arg(
+        long,
+        value_name = "HOST[,HOST]",
+        value_delimiter = ',',
+        requires = "service"
+    )]
+    host: Vec<String>,
+    /// How long the new certificates last
+    #[arg(long, value_name = "N", default_value_t = 3650, value_parser = clap::value_parser!(u32).range(1..=36_500))]
+    days: u32,
+}
+
+fn parse_name(name: &str) -> Result<String, &'static str> {
+    let is_plain = name
+        .bytes()
+        .all(|it| it.is_ascii_alphanumeric() || b"-_.".contains(&it));
+    let fits =
+        is_plain && name.len() <= 64 && name.starts_with(|it: char| it.is_ascii_alphanumeric());
+    fits.then(|| name.into())
+        .ok_or("expected up to 64 letters, digits, hyphens, underscores and dots")
+}
+
+fn unusable(path: &Path) -> impl Fn(io::Error) -> Failure {
+    move |error| Exit::BadInput.because(format!("cannot use {path:?}: {error}"))
+}
+
+/// A file that could not be written whole is removed.
+fn create(path: &Path, content: &str, mode: u32) -> Outcome {
+    let mut file = File::options()
+        .write(true)
+        .create_new(true)
+        .mode(mode)
+        .open(path)
+        .map_err(unusable(path))?;
+    let written = file
+        .write_all(content.as_bytes())
+        .and_then(|()| file.sync_all());
+    written
+        .inspect_err(|_| drop(fs::remove_file(path)))
+        .map_err(unusable(path))
+}
+
+fn open_or_found(dir: &Path, may_found: bool) -> Outcome<Authority> {
+    let (key, certificate) = (dir.join(AUTHORITY_KEY), dir.join(AUTHORITY));
+    let is_blank = |dir| {
+        fs::read_dir(dir).map_or_else(
+            |it| it.kind() == ErrorKind::NotFound,
+            |mut entries| {
+                !entries.any(|it| {
+                    it.is_ok_and(|it| {
+                        it.path()
+                            .extension()
+                            .is_some_and(|it| it == "pem" || it == "key")
+                    })
+                })
+            },
+        )
+    };
+    if is_blank(dir) {
+        if !may_found {
+            return Err(Exit::BadInput.because(format!(
+                "{dir:?} has no authority: make one with `dds certs DIR`"
+            )));
+        }
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(dir)
+            .map_err(unusable(dir))?;
+        let (key_pem, certificate_pem) = authority::found()?;
+        create(&key, &key_pem, 0o600)?;
+        create(&certificate, &certificate_pem, 0o644)?;
+        note(format!(
+            "Made the authority. {key:?} can sign for anyone: keep it off the cluster's hosts."
+        ));
+    }
+    let read = |path: &Path| fs::read_to_string(path).map_err(unusable(path));
+    Authority::open(&read(&key)?, read(&certificate)?)
+}
+
+impl Args {
+    /// The certificate that is asked for by name, if one is.
+    fn named(&self) -> Outcome<Option<(&str, Purpose)>> {
+        let tables = Some(self.table.clone()).filter(|it| !it.is_empty());
+        for table in &self.table {
+            dds_maps::TableSpec::check_name(table).map_err(|why| Exit::BadInput.because(why))?;
+        }
+        if self.table.len() > MOST_TABLES {
+            return Err(
+                Exit::BadInput.because(format!("a certificate names at most {MOST_TABLES} tables"))
+            );
+        }
+        let rights = Rights::Client(Scope {
+            tables,
+            writes: !self.read_only,
+        });
+        let client = self
+            .client
+            .as_deref()
+            .map(|name| (name, Purpose::Member(rights)));
+        Ok(client.or(self
+            .service
+            .as_deref()
+            .map(|name| (name, Purpose::Service(self.host.clone())))))
+    }
+}
+
+pub fn run(args: Args) -> Outcome {
+    let named = args.named()?;
+    let authority = open_or_found(&args.dir, named.is_none())?;
+    let make = |name: &str, purpose: Purpose| {
+        let (path, pem) = (
+            args.dir.join(format!("{name}.pem")),
+            authority.issue(name, &purpose, args.days)?,
+        );
+        create(&path, &pem, 0o600)?;
+        note(format!("Made {path:?}, for {purpose}."));
+        Ok(())
+    };
+    // A key and a certificate that do not belong together would sign what nobody trusts.
+    let trial = authority.issue("trial", &Purpose::Member(Rights::Admin), 1)?;
+    Tls::from_pem(trial.as_bytes()).map_err(|_| {
+        Exit::BadInput.because(format!(
+            "{AUTHORITY} and {AUTHORITY_KEY} in {:?} are not a pair from `dds certs`",
+            args.dir
+        ))
+    })?;
+    if let Some((name, purpose)) = named {
+        return make(name, purpose);
+    }
+    let client = Rights::Client(Scope {
+        tables: None,
+        writes: true,
+    });
+    for (name, rights) in [
+        ("brick", Rights::Brick),
+        ("admin", Rights::Admin),
+        ("client", client),
+    ] {
+        match args.dir.join(format!("{name}.pem")) {
+            path if path.exists() => note(format!("Kept {path:?}.")),
+            _ => make(name, Purpose::Member(rights))?,
+        }
+    }
+    Ok(())
+}

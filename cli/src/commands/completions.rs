@@ -1,0 +1,19 @@
+//! `dds completions`.
+
+use clap::CommandFactory;
+use clap_complete::Shell;
+
+use crate::failure::Outcome;
+use crate::output::print;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The shell
+    shell: Shell,
+}
+
+pub fn run(args: Args) -> Outcome {
+    let mut script = Vec::new();
+    clap_complete::generate(args.shell, &mut crate::Cli::command(), "dds", &mut script);
+    print(script)
+}

@@ -1,0 +1,289 @@
+//! What a client's certificate allows: through the library, and for one that asks the brick directly.
+
+use dds_maps::{
+    Age, BrickId, CoordinatorId, GroupId, GroupRef, Partition, Position, TableSpec, Version,
+    WriteId,
+};
+use dds_wire::Role;
+use dds_wire::admin::{AdminReply, AdminRequest, Order, Refusal};
+use dds_wire::backup::{CutId, CutRequest, DraftRequest, DraftSpec};
+use dds_wire::change::{Action, Op, Ops, Span, Ties};
+use dds_wire::message::{Ask, Decline, Get, Message, Prepare, Scan, Tag};
+use ddslib::{Client, Config, Credentials, Error, Write};
+
+use crate::gateway::Gateway;
+use crate::harness::{Cluster, Raw, wait_until};
+
+/// `shop` may write the table `open`, and `reader` may read it. `secret` is for neither.
+fn cluster() -> Cluster {
+    let cluster = Cluster::start_secure(1);
+    for line in [
+        "create open --partitions 1",
+        "create secret --partitions 1",
+        "put open k v",
+        "put secret k hidden",
+        "certs certs --client shop --table open --table later",
+        "certs certs --client reader --table open --read-only",
+    ] {
+        cluster.run(line).succeeds();
+    }
+    cluster
+}
+
+#[test]
+fn a_client_uses_its_tables_and_cannot_change_the_cluster() {
+    let cluster = cluster();
+    let run = |who: &str, line: &str| cluster.run(&format!("--credentials certs/{who}.pem {line}"));
+    run("shop", "put open k2 v").succeeds();
+    run("client", "put secret k2 v").succeeds();
+    for who in ["shop", "reader"] {
+        assert_eq!(run(who, "get open k").succeeds().text(), "v");
+        assert_eq!(run(who, "scan open").succeeds().text().lines().count(), 2);
+        run(who, "get secret k").exits(3, "does not cover table \"secret\"");
+        run(who, "get absent k").exits(3, "does not cover table \"absent\"");
+        for listing in ["tables", "status --json"] {
+            let listed = run(who, listing).succeeds();
+            assert!(listed.text().contains("open") && !listed.text().contains("secret"));
+        }
+    }
+    for line in ["put open k w", "remove open k"] {
+        run("reader", line).exits(3, "forbidden");
+    }
+    let decommission = format!("decommission {}", cluster.address(0));
+    for line in [
+        "create later",
+        "destroy open --yes",
+        "alter open --rate-limit 1",
+        "split open root",
+        "backup open copy",
+        "verify open",
+        "recover authority --yes",
+        &decommission,
+    ] {
+        run("client", line).exits(3, "admin's certificate");
+    }
+    assert_eq!(cluster.run("get open k").text(), "v");
+}
+
+#[test]
+fn a_handle_from_another_client_grants_nothing() {
+    let cluster = cluster();
+    let admin = cluster.client();
+    let [open, secret] = ["open", "secret"].map(|name| admin.open(name).wait().unwrap());
+    let credentials = Credentials::from_file(cluster.path("certs/shop.pem")).unwrap();
+    let shop = Client::connect(Config::new(&cluster.addresses()).credentials(credentials)).unwrap();
+    assert!(matches!(
+        shop.get(&secret, "k").wait(),
+        Err(Error::Forbidden(_))
+    ));
+    let both = [Write::put(&open, "k", "w"), Write::put(&secret, "k", "w")];
+    assert!(matches!(shop.commit(both).wait(), Err(Error::Forbidden(_))));
+    assert_eq!(admin.get(&open, "k").wait().unwrap().unwrap().value, "v");
+}
+
+#[test]
+fn a_reader_sees_records_expire_and_its_gateway_refuses_writes() {
+    let cluster = cluster();
+    let gateway = Gateway::start_on(&cluster, "--table open --credentials certs/reader.pem");
+    let mut caller = gateway.connect();
+    assert!(caller.say("SET k w").starts_with("-NOPERM"));
+    assert_eq!(caller.say("MGET k none"), "*2 $1 v $-1");
+    cluster.run("put open brief v --ttl 100ms").succeeds();
+    wait_until("the record has expired", || {
+        let reply = caller.say("GET brief");
+        assert!(["$1 v", "$-1"].contains(&&reply[..]), "{reply}");
+        reply == "$-1"
+    });
+}
+
+fn connect(cluster: &Cluster, who: &str) -> Raw {
+    Raw::connect(&cluster.address(0), Role::Client, Some(cluster.tls(who)))
+}
+
+fn put(admin: &mut Raw, table: &str, sequence: u64) -> Prepare<'static> {
+    let AdminReply::Table(routes) = admin.errand(AdminRequest::Open(table.into())) else {
+        panic!("there is no table {table}");
+    };
+    let id = GroupId {
+        table: routes.table.id,
+        partition: Partition::ROOT,
+    };
+    Prepare {
+        tag: Tag::default(),
+        id: WriteId {
+            coordinator: CoordinatorId(7),
+            sequence,
+        },
+        era: routes.era,
+        group: GroupRef {
+            id,
+            epoch: routes.groups[0].1.epoch,
+        },
+        span: None,
+        version: Version::new(1, 0),
+        age: Age::OLDEST,
+        forget_lag: sequence,
+        timing: None,
+        ops: Ops::One(Op {
+            key: b"new",
+            test: None,
+            action: Action::Put {
+                value: b"w",
+                expiry: None,
+            },
+        }),
+    }
+}
+
+fn vote_on(raw: &mut Raw, prepare: &Prepare<'_>) -> Result<bool, Decline> {
+    match raw.ask(&Message::Prepare(prepare.clone())) {
+        Message::Vote(vote) => vote.held,
+        other => panic!("{other:?}"),
+    }
+}
+
+fn ask_about(prepare: &Prepare<'_>, refuser: Option<BrickId>) -> Message<'static> {
+    let &Prepare {
+        tag,
+        id,
+        era,
+        group,
+        ..
+    } = prepare;
+    Message::Ask(Ask {
+        tag,
+        id,
+        era,
+        group,
+        origin: Partition::ROOT,
+        refuser,
+    })
+}
+
+#[test]
+fn no_message_reaches_a_table_that_is_not_covered() {
+    let cluster = cluster();
+    let (mut admin, mut shop) = (connect(&cluster, "admin"), connect(&cluster, "shop"));
+    let (secret, mut open) = (put(&mut admin, "secret", 1), put(&mut admin, "open", 2));
+    let (tag, group, table) = (secret.tag, secret.group, secret.group.id.table);
+    let get = Message::Get(Get {
+        tag,
+        group,
+        key: b"k",
+        options: None,
+    });
+    let (from, through) = (Position::MIN, Position::MAX);
+    let scan = Message::Scan(Scan {
+        tag,
+        group,
+        from,
+        through,
+        prefix: b"",
+        omits_values: false,
+        records: 9,
+    });
+    assert!(matches!(admin.ask(&get), Message::Found(_)));
+    for request in [get, scan, ask_about(&secret, None)] {
+        assert_eq!(
+            shop.ask(&request),
+            Message::Declined(tag, Decline::Forbidden)
+        );
+    }
+    for request in [
+        Message::Locate(table, from, 1),
+        Message::WantPermits(table, 1),
+    ] {
+        assert_eq!(shop.ask(&request), Message::Forbidden(table));
+    }
+    open.span = Some(
+        Span {
+            maps: group.epoch,
+            size: (2, 8),
+            ties: Ties::Hub(vec![group.id]),
+        }
+        .into(),
+    );
+    for prepare in [&secret, &open] {
+        assert_eq!(vote_on(&mut shop, prepare), Err(Decline::Forbidden));
+    }
+    let read_cut = Message::Cut(
+        CutId {
+            table,
+            epoch: group.epoch,
+        },
+        CutRequest::Read(tag, from),
+    );
+    assert_eq!(admin.ask(&read_cut), Message::Declined(tag, Decline::NoCut));
+    shop.send(&read_cut);
+    assert_eq!(shop.ask(&Message::Ping), Message::Pong);
+    for request in [
+        AdminRequest::Create(TableSpec::default()),
+        AdminRequest::Destroy(table),
+        AdminRequest::Order(Order::Salvage(group.id, None)),
+        AdminRequest::Draft(DraftRequest::Publish(table)),
+        AdminRequest::Checkpoint(table, 100),
+    ] {
+        assert!(matches!(
+            shop.errand(request),
+            AdminReply::Refused(Refusal::Forbidden(_))
+        ));
+    }
+}
+
+#[test]
+fn a_reader_cannot_end_anothers_write() {
+    let cluster = cluster();
+    let (mut admin, mut reader) = (connect(&cluster, "admin"), connect(&cluster, "reader"));
+    let prepare = put(&mut admin, "open", 1);
+    assert_eq!(vote_on(&mut reader, &prepare), Err(Decline::Forbidden));
+    let AdminReply::Report(report) = admin.errand(AdminRequest::Report) else {
+        panic!("there is no report");
+    };
+    assert_eq!(vote_on(&mut admin, &prepare), Ok(false));
+    reader.send(&Message::Abort(prepare.group.id, prepare.id));
+    reader.ask(&ask_about(&prepare, report.leader));
+    assert_eq!(cluster.run("get open new").succeeds().text(), "w");
+}
+
+#[test]
+fn two_groups_cannot_be_made_to_wait_for_each_other() {
+    let cluster = cluster();
+    let mut admin = connect(&cluster, "admin");
+    let (mut lesser, greater) = (put(&mut admin, "open", 1), put(&mut admin, "secret", 1));
+    for ties in [Ties::Deputy, Ties::Spoke] {
+        let span = Span {
+            maps: greater.group.epoch,
+            size: (2, 8),
+            ties: ties(vec![greater.group.id]),
+        };
+        lesser.span = Some(span.into());
+        lesser.id.sequence += 1;
+        assert_eq!(vote_on(&mut admin, &lesser), Err(Decline::Invalid));
+    }
+}
+
+#[test]
+fn a_table_that_is_being_restored_is_withheld_and_not_forbidden() {
+    let cluster = cluster();
+    let (mut admin, mut shop) = (connect(&cluster, "admin"), connect(&cluster, "shop"));
+    let spec = TableSpec {
+        name: "later".into(),
+        replicas: Some(1),
+        ..TableSpec::default()
+    };
+    let begin = DraftRequest::Begin(DraftSpec {
+        spec,
+        replicas: 1,
+        min_copies: 1,
+        floor: Version::new(0, 0),
+    });
+    let AdminReply::Table(draft) = admin.errand(AdminRequest::Draft(begin)) else {
+        panic!("there is no draft");
+    };
+    let mut prepare = put(&mut admin, "open", 1);
+    prepare.group.id.table = draft.table.id;
+    wait_until("the brick knows of the draft", || {
+        prepare.id.sequence += 1;
+        vote_on(&mut shop, &prepare) == Err(Decline::Behind)
+    });
+}
