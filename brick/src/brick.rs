@@ -173,10 +173,15 @@ impl Brick {
 
     /// How it is doing, as of its last turn.
     pub fn vitals(&mut self) -> Vitals {
-        let is_healthy = self.local.disk.stall() < self.disk_hung_after;
+        // A restart would free no space, so a full disk is no ill health.
+        let is_healthy = self.local.disk.longest_job() < self.disk_hung_after;
         let reasons = [
             (self.ending.is_requested(), "it is shutting down"),
             (!is_healthy, "its disk does not answer"),
+            (
+                self.local.disk.stall() >= self.disk_hung_after,
+                "its disk is too full for its own records",
+            ),
             (!self.has_been_ready, "the cluster has not accepted it yet"),
             (
                 !self.local.lease.is_valid(self.local.now),

@@ -100,11 +100,11 @@ pub fn rule(
         Message::Commit(group, id) | Message::Abort(group, id) => {
             return check_end(group, id).map_or(Ruling::Ignored, |()| Ruling::Allowed);
         }
-        Message::Locate(table, ..) | Message::WantPermits(table, _) => match check(table) {
-            Ok(()) => return Ruling::Allowed,
-            Err(Decline::Forbidden) => Message::Forbidden(table),
-            Err(_) => return Ruling::Ignored,
-        },
+        Message::Locate(table, ..) | Message::WantPermits(table, _)
+            if check(table) == Err(Decline::Forbidden) =>
+        {
+            Message::Forbidden(table)
+        }
         Message::Admin(tag, ref request) => match refuse_errand(scope, request) {
             Some(why) => {
                 Message::AdminDone(tag, AdminReply::Refused(Refusal::Forbidden(why)).into())
@@ -115,7 +115,11 @@ pub fn rule(
             Message::Checked(tag, Checked::Declined(Decline::Forbidden).into())
         }
         Message::Cut(..) | Message::Peer(_) => return Ruling::Ignored,
-        Message::Ping | Message::Pong | Message::Goodbye(_) => return Ruling::Allowed,
+        Message::Locate(..)
+        | Message::WantPermits(..)
+        | Message::Ping
+        | Message::Pong
+        | Message::Goodbye(_) => return Ruling::Allowed,
         // No client may send these, so they end its connection.
         Message::Found(_)
         | Message::Vote(_)

@@ -53,13 +53,13 @@ pub fn listen(address: &str, guard: Guard, exposure: &Exposure) -> Result<TcpLis
     };
     let resolved = address.to_socket_addrs().map_err(failed)?.next();
     let resolved = resolved.ok_or_else(|| failed(io::ErrorKind::AddrNotAvailable.into()))?;
-    if !is_loopback(resolved) && !exposure.insecure {
-        if !guard.is_set {
+    if !is_loopback(resolved) {
+        if !guard.is_set && !exposure.insecure {
             let advice = guard.advice;
             return Err(StartError::Invalid(format!(
                 "anyone who can reach {address} could use it: {advice}, or pass --insecure"
             )));
-        } else if exposure.certificate.is_none() {
+        } else if guard.is_set && exposure.certificate.is_none() {
             tracing::warn!(
                 address,
                 "secrets cross the network in the clear: pass --tls-cert"

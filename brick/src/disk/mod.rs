@@ -229,10 +229,15 @@ impl Disk {
         self.starved_since = self.starved_since.or(Some(self.now)).filter(|_| is_starved);
     }
 
-    /// How long the oldest unfinished job has taken so far, or a write has waited for room.
+    /// How long the oldest unfinished job has taken so far.
+    pub fn longest_job(&self) -> Duration {
+        let oldest = self.unfinished.front();
+        oldest.map_or(Duration::ZERO, |&(_, since)| self.now - since)
+    }
+
+    /// That, or how long a write has waited for room.
     pub fn stall(&self) -> Duration {
-        let oldest = self.unfinished.front().map(|&(_, since)| since);
-        let since = oldest.into_iter().chain(self.starved_since).min();
-        since.map_or(Duration::ZERO, |since| self.now - since)
+        let starved = self.starved_since.map(|since| self.now - since);
+        self.longest_job().max(starved.unwrap_or_default())
     }
 }

@@ -38,7 +38,7 @@ impl Share {
     }
 }
 
-/// The first is the hub, and has the write's first operation.
+/// The first has the write's first operation.
 pub type Shares = SmallVec<[Share; 1]>;
 
 /// What all prepares of an attempt have in common.
