@@ -12,9 +12,6 @@ use crate::local::Local;
 /// A client counts as a writer for one or two of these after its last prepare.
 const PERIOD: Duration = Duration::from_millis(100);
 const LEAST_ALLOWANCE: u32 = 2;
-/// Smaller batches waste the brick's time on system calls, so the budget stretches this far for them.
-const WORTHWHILE_BATCH: u32 = 48;
-const BUDGET_STRETCH: u32 = 4;
 
 #[derive(Clone, Copy, Default)]
 struct Writer {
@@ -22,12 +19,6 @@ struct Writer {
     /// The end of the period in which it last wrote.
     counted_until: Moment,
     allowance: u32,
-}
-
-fn allowance(budget: u32, writers: u32) -> u32 {
-    let stretched =
-        (budget.saturating_mul(BUDGET_STRETCH) / writers).min(WORTHWHILE_BATCH.min(budget));
-    (budget / writers).max(stretched).max(LEAST_ALLOWANCE)
 }
 
 pub struct Admission {
@@ -67,7 +58,7 @@ impl Admission {
             self.period_ends = local.now + PERIOD;
         }
         self.counts[1] += 1;
-        let allowance = allowance(self.budget, self.counts[0].max(self.counts[1]));
+        let allowance = (self.budget / self.counts[0].max(self.counts[1])).max(LEAST_ALLOWANCE);
         self.writers
             .resize(self.writers.len().max(link.slot() + 1), Writer::default());
         let writer = Writer {
@@ -80,10 +71,4 @@ impl Admission {
             local.net.links.send(link, &Message::Allowance(allowance));
         }
     }
-}
-
-#[test]
-fn many_writers_get_worthwhile_batches_within_a_bound() {
-    let allowances = [1, 8, 160, 1024, 10_000].map(|writers| allowance(2048, writers));
-    assert_eq!(allowances, [2048, 256, 48, 8, 2]);
 }
