@@ -28,7 +28,7 @@ impl From<SystemTime> for Expiry {
     }
 }
 
-/// As in [`Record::expires`].
+/// As in [`Record::expires`](crate::Record::expires).
 impl From<Option<SystemTime>> for Expiry {
     fn from(time: Option<SystemTime>) -> Self {
         time.map_or(Self::Never, Self::At)

@@ -82,7 +82,8 @@ impl Write {
         self
     }
 
-    /// Makes a put's record expire: after a [`Duration`], or at a [`SystemTime`].
+    /// Makes a put's record expire: after a [`Duration`](std::time::Duration), or at a
+    /// [`SystemTime`](std::time::SystemTime).
     pub fn expires(mut self, expiry: impl Into<Expiry>) -> Self {
         self.effect.expires(expiry.into());
         self
