@@ -16,6 +16,7 @@ use super::view::View;
 /// The first write lease. It doubles with each one that was not enough, as does the rest between them.
 const FIRST_LEASE: Duration = Duration::from_millis(60);
 const FIRST_REST: Duration = Duration::from_millis(200);
+const LEAST_STAY: Duration = Duration::from_millis(200);
 const MAX_DOUBLINGS: u32 = 4;
 const RESHAPES_AT_ONCE: usize = 16;
 const MAX_WISHES: usize = 256;
@@ -37,6 +38,9 @@ struct Wish {
 #[derive(Default)]
 pub struct Reshaping {
     wishes: BTreeMap<GroupId, Wish>,
+    /// A new shape stays until then, so that whoever ordered it sees it. Else two opposite orders could
+    /// each undo the other unseen, for ever.
+    fresh: BTreeMap<GroupId, Moment>,
     frozen: Option<(Freeze, Vec<(GroupId, Shape)>)>,
 }
 
@@ -121,6 +125,7 @@ impl Reshaping {
             for (id, shape) in shapes {
                 shape.give_to(id, view.map, update);
                 self.wishes.remove(&id);
+                self.fresh.insert(id, view.awake + LEAST_STAY);
             }
             return;
         }
@@ -137,6 +142,7 @@ impl Reshaping {
     /// Takes the next step for each wish that can have one, and keeps other plans off their groups.
     pub fn begin(&mut self, pass: &mut Pass<'_>) {
         let view = pass.view;
+        self.fresh.retain(|_, until| view.awake < *until);
         self.wishes
             .retain(|&id, it| view.awake < it.until && it.shape.sources(id, view.map).is_some());
         let mut room = (MAX_CLUSTER_PARTITIONS as usize).saturating_sub(pass.partitions);
@@ -172,6 +178,7 @@ impl Reshaping {
                     .all(|it| it.1.members.len() == sources[0].1.members.len())
                 && shapes.len() < RESHAPES_AT_ONCE
                 && view.awake >= wish.rests_until
+                && !self.fresh.contains_key(&id)
             {
                 shapes.push((id, wish.shape));
                 groups.extend(sources.iter().map(|it| it.0));

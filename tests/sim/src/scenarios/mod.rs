@@ -190,6 +190,7 @@ scenarios! {
     shapes::a_scan_goes_on_across_splits_and_merges(5),
     shapes::the_leader_dies_at_each_step_of_a_split_and_a_merge(4),
     shapes::a_member_dies_at_each_step_of_a_split_and_a_merge(4),
+    shapes::an_order_that_is_undone_at_once_is_not_carried_out_again(3),
     shapes::orders_for_partitions_that_are_not_there_are_refused(3),
     shapes::large_partitions_split_and_small_ones_merge(4),
     shapes::a_hot_partition_splits_unless_one_key_is_the_cause(3),

@@ -101,6 +101,8 @@ fn interrupt_splits_and_merges(it: &mut Stage<'_>, victim: fn(&Stage<'_>, &Table
         it.interrupt_each_step(
             |it| {
                 reach(it, 3 - shape);
+                // A new shape stays for a while.
+                it.run(200 * MS);
                 (victim(it, &table), it.begin_order(order(shape)))
             },
             |world, order| world.has_reply(*order),
@@ -128,6 +130,27 @@ pub fn a_member_dies_at_each_step_of_a_split_and_a_merge(it: &mut Stage<'_>) {
             .min_by_key(|&machine| Some(machine) == it.leader())
             .expect("it has members")
     });
+}
+
+/// The merge is ordered the moment that the split is made, before its client has heard of that.
+pub fn an_order_that_is_undone_at_once_is_not_carried_out_again(it: &mut Stage<'_>) {
+    it.group::<2>();
+    let table = it.table();
+    let order = |make: fn(&Table, &str) -> Result<Order, Error>| {
+        make(&table, "root").expect("it is a name")
+    };
+    let (slow, machines) = (it.add_client(), Vec::from_iter(0..it.setup.bricks));
+    let split = it.begin(slow, Op::Admin(Request::order(order(Order::split))));
+    it.wait_for("the split", |world| {
+        world.observer.maps.groups().count() == 2
+    });
+    it.silence(slow, &machines);
+    let merge = it.begin_order(order(Order::merge));
+    it.run(150 * MS);
+    it.unsilence(slow, &machines);
+    it.finish(split).expect("it was split");
+    it.finish(merge).expect("the halves are merged");
+    assert_eq!(it.partitions(&table), ["root"]);
 }
 
 pub fn orders_for_partitions_that_are_not_there_are_refused(it: &mut Stage<'_>) {

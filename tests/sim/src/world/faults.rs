@@ -189,5 +189,25 @@ impl World {
             it.drive.limit(None);
             self.start(machine);
         }
+        for machine in 0..self.setup.bricks {
+            if self.is_stranded(machine) {
+                self.kill(machine);
+                self.start(machine);
+            }
+        }
+    }
+
+    /// Whether it has yet to join, and all members have left the addresses that it was given.
+    fn is_stranded(&self, machine: usize) -> bool {
+        let is_member = |it: &crate::world::Machine| {
+            (it.info.as_ref()).is_some_and(|info| self.observer.maps.brick(info.id).is_some())
+        };
+        let (it, mut members) = (
+            &self.machines[machine],
+            self.machines.iter().filter(|it| is_member(it)).peekable(),
+        );
+        !is_member(it)
+            && members.peek().is_some()
+            && !members.any(|member| it.config.seeds.contains(&member.config.address))
     }
 }
