@@ -84,9 +84,7 @@ impl Stages {
             });
             warm(&local.store.tables, &local.store.cache, keys);
             for (message, rest) in batch.drain(..) {
-                let ruling = scope
-                    .as_ref()
-                    .map(|it| rule(it, (link, &message), &self.commit, local.maps.active()));
+                let ruling = (scope.as_ref()).map(|it| rule(it, &message, local.maps.active()));
                 match ruling.unwrap_or(Ruling::Allowed) {
                     Ruling::Allowed => {
                         self.on_message((link, sender), message, (me, is_accepted), local)?
@@ -145,6 +143,7 @@ impl Stages {
             (Message::Abort(group, id), Sender::Client) => {
                 self.commit.on_decision((group, id), Verdict::No, local)
             }
+            (Message::Reap(reap), Sender::Client) => self.sweeper.on_reap(link, &reap, local),
             (Message::Vote(vote), Sender::Brick(from)) => self.sweeper.on_vote(from, &vote, local),
             (Message::Scan(scan), Sender::Client) => {
                 self.reads.on_scan(link, scan, &self.commit, local)

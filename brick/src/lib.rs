@@ -11,7 +11,7 @@
 //! | `replicas` | Is this brick a member, in that epoch, and intact? |
 //! | `commit` | Locks, votes, outcomes, and settling writes in doubt |
 //! | `reads` | Gets and scans |
-//! | `expiry` | Removing the expired records that nobody touches |
+//! | `expiry` | Removing the expired records that no writer touches |
 //! | `checkpoint` | Taking and serving the cuts that backups read |
 //! | `store` | The log, its index, the cache, compaction and replay |
 //! | `recovery` | Copying a partition to a joiner |

@@ -1,13 +1,10 @@
 //! What a client's certificate lets through. Admins and bricks never come here.
 
-use dds_maps::{ClusterMap, GroupId, TableId, TableInfo, WriteId};
+use dds_maps::{ClusterMap, GroupId, TableId, TableInfo};
+use dds_wire::Scope;
 use dds_wire::admin::{AdminReply, AdminRequest, Refusal};
-use dds_wire::change::Action;
 use dds_wire::check::Checked;
 use dds_wire::message::{Decline, Message, Prepare, Vote};
-use dds_wire::{LinkId, Scope};
-
-use crate::commit::Participant;
 
 /// What becomes of a message.
 pub enum Ruling {
@@ -30,15 +27,15 @@ fn check_table(scope: &Scope, table: TableId, map: &ClusterMap) -> Result<(), De
     }
 }
 
-/// A reader may write what changes nothing, since that is how it has an expired record removed.
+/// Members must trust whoever coordinates, so a reader takes no part in that at all.
+fn check_write(scope: &Scope, group: GroupId, map: &ClusterMap) -> Result<(), Decline> {
+    scope.writes.then_some(()).ok_or(Decline::Forbidden)?;
+    check_table(scope, group.table, map)
+}
+
 fn check_prepare(scope: &Scope, prepare: &Prepare<'_>, map: &ClusterMap) -> Result<(), Decline> {
     let others = prepare.span.iter().flat_map(|span| span.ties.groups());
-    (others.chain([&prepare.group.id])).try_for_each(|it| check_table(scope, it.table, map))?;
-    let mut ops = prepare.ops.iter().flatten();
-    match scope.writes || ops.all(|op| op.action == Action::Keep) {
-        true => Ok(()),
-        false => Err(Decline::Forbidden),
-    }
+    (others.chain([&prepare.group.id])).try_for_each(|&it| check_write(scope, it, map))
 }
 
 fn refuse_errand(scope: &Scope, request: &AdminRequest) -> Option<String> {
@@ -55,22 +52,8 @@ fn refuse_errand(scope: &Scope, request: &AdminRequest) -> Option<String> {
 }
 
 /// Every kind of message is named, so that a new one must be ruled on.
-pub fn rule(
-    scope: &Scope,
-    (link, message): (LinkId, &Message<'_>),
-    commit: &Participant,
-    map: &ClusterMap,
-) -> Ruling {
+pub fn rule(scope: &Scope, message: &Message<'_>, map: &ClusterMap) -> Ruling {
     let check = |table| check_table(scope, table, map);
-    // A reader must not end the writes of others. It cannot name one that has yet to come, since a
-    // coordinator's id is random and is told to bricks alone.
-    let check_end = |group: GroupId, id: WriteId| {
-        check(group.table)?;
-        match scope.writes || !commit.is_anothers(group, id, link) {
-            true => Ok(()),
-            false => Err(Decline::Forbidden),
-        }
-    };
     let request = |tag, checked: Result<(), Decline>| match checked {
         Ok(()) => Ruling::Allowed,
         Err(why) => Ruling::Answered(Message::Declined(tag, why).into()),
@@ -78,6 +61,7 @@ pub fn rule(
     let answer = match *message {
         Message::Get(get) => return request(get.tag, check(get.group.id.table)),
         Message::Scan(scan) => return request(scan.tag, check(scan.group.id.table)),
+        Message::Reap(reap) => return request(reap.tag, check(reap.group.id.table)),
         Message::Prepare(ref prepare) => match check_prepare(scope, prepare, map) {
             Ok(()) => return Ruling::Allowed,
             Err(why) => Message::Vote(Vote {
@@ -87,18 +71,9 @@ pub fn rule(
                 era: map.eras.current,
             }),
         },
-        Message::Ask(ask) => {
-            let origin = GroupId {
-                partition: ask.origin,
-                ..ask.group.id
-            };
-            return match ask.refuser {
-                None => request(ask.tag, check(origin.table)),
-                Some(_) => request(ask.tag, check_end(origin, ask.id)),
-            };
-        }
-        Message::Commit(group, id) | Message::Abort(group, id) => {
-            return check_end(group, id).map_or(Ruling::Ignored, |()| Ruling::Allowed);
+        Message::Ask(ask) => return request(ask.tag, check_write(scope, ask.group.id, map)),
+        Message::Commit(group, _) | Message::Abort(group, _) => {
+            return check_write(scope, group, map).map_or(Ruling::Ignored, |()| Ruling::Allowed);
         }
         Message::Locate(table, ..) | Message::WantPermits(table, _)
             if check(table) == Err(Decline::Forbidden) =>
@@ -133,6 +108,7 @@ pub fn rule(
         | Message::CutPage(_)
         | Message::Allowance(_)
         | Message::Permits(..)
+        | Message::Reaped(_)
         | Message::Forbidden(_) => return Ruling::Allowed,
     };
     Ruling::Answered(answer.into())

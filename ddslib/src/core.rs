@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use dds_wire::{Transport, world};
+use dds_wire::{Rights, Tls, Transport, world};
 
 use crate::logic::Logic;
 use crate::{Completion, Config, Error, Request, RequestId};
@@ -53,8 +53,11 @@ impl Core {
     pub fn new(config: impl Into<Config>) -> Result<Self, Error> {
         let mut config = config.into();
         let tls = config.credentials.take().map(|it| it.0);
+        let mut logic = Logic::new(config, world::seed().map_err(cannot_start)?)?;
+        let rights = tls.as_ref().map(Tls::rights);
+        logic.is_reader = matches!(rights, Some(Rights::Client(scope)) if !scope.writes);
         Ok(Self {
-            logic: Logic::new(config, world::seed().map_err(cannot_start)?)?,
+            logic,
             transport: Transport::new(None, tls).map_err(cannot_start)?,
         })
     }

@@ -48,6 +48,8 @@ pub enum Job {
     Get(Target),
     Read(Target, Lookup),
     Scan(Box<Listing>),
+    /// Has a brick remove the key's record if it has expired.
+    Reap(Target, Age),
     /// Changes one key, in turn with the client's other writes to it.
     Step(Target, Step),
     Commit(Box<Commit>),
@@ -234,9 +236,10 @@ impl Job {
             Self::Step((_, key), Step::Write(_, effect)) => {
                 checked_record(key, effect.value_bytes())
             }
-            Self::Get((_, key)) | Self::Read((_, key), _) | Self::Step((_, key), _) => {
-                checked_record(key, 0)
-            }
+            Self::Get((_, key))
+            | Self::Reap((_, key), _)
+            | Self::Read((_, key), _)
+            | Self::Step((_, key), _) => checked_record(key, 0),
             Self::Scan(it) => checked_record(it.options.prefix.as_deref().unwrap_or_default(), 0),
             Self::Commit(commit) => checked_transaction(commit.writes.iter().map(written)),
             Self::PutMany(writes) => checked_batch(writes.iter().map(written)),
@@ -260,9 +263,10 @@ impl Job {
     #[inline]
     pub fn all_tables(&self, mut accept: impl FnMut(&TableRef) -> bool) -> bool {
         match self {
-            Self::Get((table, _)) | Self::Read((table, _), _) | Self::Step((table, _), _) => {
-                accept(table)
-            }
+            Self::Get((table, _))
+            | Self::Reap((table, _), _)
+            | Self::Read((table, _), _)
+            | Self::Step((table, _), _) => accept(table),
             Self::Verify(table, _) => accept(table),
             Self::Scan(listing) => accept(&listing.table),
             Self::Commit(commit) => commit.writes.iter().all(|it| accept(&it.table)),

@@ -35,7 +35,7 @@ pub enum Message<'a> {
     Scan(#[serde(borrow)] Scan<'a>),
     /// The answer to a scan.
     Page(#[serde(borrow)] Page<'a>),
-    /// A get, ask, scan or read of a cut was not served.
+    /// A get, ask, scan, reap or read of a cut was not served.
     Declined(Tag, Decline),
     /// Asks any brick for up to so many groups from a position on. Answered by [`Self::Routes`] or
     /// [`Self::Destroyed`], or not at all by a brick that has not heard of the table.
@@ -72,6 +72,10 @@ pub enum Message<'a> {
     Permits(TableId, u32, u32),
     /// Answers a lookup in a table that the client's certificate does not cover.
     Forbidden(TableId),
+    /// Answered by [`Self::Reaped`] or [`Self::Declined`].
+    Reap(#[serde(borrow)] Reap<'a>),
+    /// The record has been removed, or some member's clock says that it lives.
+    Reaped(Tag),
 }
 
 /// Chosen by the sender of a request and repeated in the reply.
@@ -116,6 +120,18 @@ pub struct Claim {
     pub millis: u16,
     /// The reader means to write, so it may as well wait until older claims have ended.
     pub queues: bool,
+}
+
+/// Asks a member to have a key's record removed if it has expired, for a client that may not write.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Reap<'a> {
+    pub tag: Tag,
+    pub group: GroupRef,
+    #[serde(with = "serde_bytes")]
+    pub key: &'a [u8],
+    /// That of the removal, which may have to get past the reader's own claim.
+    pub age: Age,
 }
 
 /// What a member's reply to a read is worth.

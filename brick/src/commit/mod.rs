@@ -382,12 +382,6 @@ impl Participant {
         }
     }
 
-    /// Whether a write is undecided here, and came on another link than this.
-    pub fn is_anothers(&self, group: GroupId, id: WriteId, link: LinkId) -> bool {
-        let fate = self.ledger.line(group, id).map(|line| line.fate);
-        matches!(fate, Some(Fate::Undecided(slot)) if self.undecided.get(slot).link != Some(link))
-    }
-
     /// The coordinator has counted the votes.
     #[inline]
     pub fn on_decision(

@@ -4,8 +4,8 @@
 //! its members holds it, and from then on a read of any of its keys waits for it (R1). So if no version
 //! differs, the keys had those values all together between the two rounds.
 
+use dds_maps::Age;
 use dds_maps::sabotage::{Rule, broken};
-use dds_maps::{Age, Key};
 use dds_wire::change::Test;
 use dds_wire::message::Claim;
 
@@ -14,8 +14,6 @@ use super::tasks::Port;
 use crate::contender::Contender;
 use crate::job::{Commit, Job, Lookup, Target};
 use crate::request::payload;
-use crate::table::TableRef;
-use crate::write::Effect;
 use crate::{Error, Reading, Response, Stamp, Write};
 
 /// Runs those of `jobs` that are within the limits, and gives an outcome for every one.
@@ -55,15 +53,12 @@ pub async fn load(port: Port, commits: Vec<Commit>) -> Outcome {
     failure.unwrap_or(Ok(Response::Done))
 }
 
-/// Has the members remove those of `due` that have expired by all their clocks, and then reads `again`.
+/// Runs the `removals` of records that are due, and then reads `again`.
 /// Nobody may be told "absent" before that: the record could come back with a slower clock.
-pub async fn reap(port: Port, (table, due): (TableRef, Vec<Key>), age: Age, again: Job) -> Outcome {
-    let writes = due
-        .into_iter()
-        .map(|key| Write::of(table, key, Effect::Keep));
-    let mut commit = Commit::of(writes.collect());
-    commit.age = Some(age);
-    port.one(Job::Commit(commit)).await?;
+pub async fn reap(port: Port, removals: Vec<Job>, again: Job) -> Outcome {
+    for outcome in port.all(removals).await {
+        outcome?;
+    }
     port.one(again).await
 }
 

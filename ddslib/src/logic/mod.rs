@@ -67,6 +67,8 @@ pub struct Logic {
     admin: Admin,
     verifier: Verifier,
     cuts: Cuts,
+    /// It may not write, so it has bricks remove the expired records that it meets.
+    pub is_reader: bool,
     deadline: Duration,
     next_tick: Moment,
     next_sweep: Moment,
@@ -89,6 +91,7 @@ impl Logic {
             admin: Admin::new(random.fork()),
             verifier: Verifier::new(random.fork()),
             cuts: Cuts::default(),
+            is_reader: false,
             deadline: config.deadline,
             next_tick: Moment(0),
             next_sweep: Moment(0),
@@ -209,6 +212,7 @@ impl Logic {
             ),
             Job::Read((table, key), lookup) => (table, Subject::Key(key, lookup)),
             Job::Scan(listing) => (listing.table, Subject::Page(listing)),
+            Job::Reap((table, key), age) => (table, Subject::Reap(key, age)),
             Job::Step(target, step) => {
                 return self.lanes.push_step(ticket, target, step, deadline);
             }
@@ -298,19 +302,10 @@ impl Logic {
         }
     }
 
-    fn take_detour(
-        &mut self,
-        Detour {
-            ticket,
-            deadline,
-            table,
-            due,
-            age,
-            again,
-        }: Detour,
-    ) {
-        self.spawn(ticket, deadline, |port, us| {
-            compound::reap(port, (table, due), age.unwrap_or(us.age()), again)
+    fn take_detour(&mut self, detour: Detour) {
+        let removals = detour.removals(self.cluster.new_age(), self.is_reader);
+        self.spawn(detour.ticket, detour.deadline, |port, _| {
+            compound::reap(port, removals, detour.again)
         });
     }
 
@@ -412,6 +407,7 @@ impl Logic {
                         self.take_detour(detour);
                     }
                 }
+                Message::Reaped(tag) => self.reads.on_reaped(tag, outbox),
                 Message::Vote(vote) => self.writes.on_vote((brick, link), vote, cluster, outbox),
                 Message::Allowance(prepares) => self.writes.windows.allow(link, prepares),
                 Message::Permits(table, count, micros) => {

@@ -1,4 +1,4 @@
-//! Gets and scan pages.
+//! Gets, scan pages, and a reader's requests to reap what they have found expired.
 //!
 //! One member's reply is enough if it holds a read lease. Otherwise the members are asked in turn,
 //! until one has a lease or all have replied in the same epoch.
@@ -9,16 +9,17 @@ use bytes::Bytes;
 use dds_maps::{Age, BrickId, Epoch, GroupRef, Key, KeyHash, Moment, Version, WallMillis};
 use dds_wire::change::Absence;
 use dds_wire::message::{
-    self, Basis, Decline, Found, Get, GetOptions, Message, PageRecord, Scan, Stored, Tag,
+    self, Basis, Decline, Found, Get, GetOptions, Message, PageRecord, Reap, Scan, Stored, Tag,
 };
 use dds_wire::{LinkId, codec};
 use slab::Slab;
 
 use super::cluster::{Cluster, Obstacle, SLOW};
 use super::outbox::{Outbox, Outcome, Ticket};
-use crate::job::{Job, Listing, Lookup};
+use crate::job::{Commit, Job, Listing, Lookup};
 use crate::table::TableRef;
-use crate::{Error, Freshness, Page, Reading, Record, Response, Stamp};
+use crate::write::Effect;
+use crate::{Error, Freshness, Page, Reading, Record, Response, Stamp, Write};
 
 /// A member that has not replied after this long is pinged.
 const PING_AFTER: Duration = Duration::from_millis(10);
@@ -30,17 +31,35 @@ const IMMEDIATE_TRIES: u32 = 4;
 pub enum Subject {
     Key(Key, Lookup),
     Page(Box<Listing>),
+    Reap(Key, Age),
 }
 
 /// A read that has found records whose expiry has come. It is to be made again once they are removed.
 pub struct Detour {
     pub ticket: Ticket,
     pub deadline: Moment,
-    pub table: TableRef,
-    pub due: Vec<Key>,
+    table: TableRef,
+    due: Vec<Key>,
     /// That of the read's claim, which the removal must get past.
-    pub age: Option<Age>,
+    age: Option<Age>,
     pub again: Job,
+}
+
+impl Detour {
+    /// The jobs that remove those of the records which have expired by all members' clocks.
+    pub fn removals(&self, age: Age, is_reader: bool) -> Vec<Job> {
+        let (table, age, due) = (
+            self.table,
+            self.age.unwrap_or(age),
+            self.due.iter().cloned(),
+        );
+        if is_reader {
+            return due.map(|key| Job::Reap((table, key), age)).collect();
+        }
+        let mut commit = Commit::of(due.map(|key| Write::of(table, key, Effect::Keep)).collect());
+        commit.age = Some(age);
+        vec![Job::Commit(commit)]
+    }
 }
 
 struct Read {
@@ -187,6 +206,12 @@ impl Read {
                     options: options_of(lookup),
                 }),
                 Subject::Page(listing) => Message::Scan(scan_of(listing, tag, group)),
+                Subject::Reap(key, age) => Message::Reap(Reap {
+                    tag,
+                    group,
+                    key,
+                    age: age.after(now - self.started),
+                }),
             };
             cluster.links.send(link, &message);
             self.asked = Some((brick, link, now));
@@ -256,7 +281,7 @@ impl Reads {
         outbox: &mut Outbox,
     ) {
         let hash = match &subject {
-            Subject::Key(key, _) => KeyHash::of(key, table.seed),
+            Subject::Key(key, _) | Subject::Reap(key, _) => KeyHash::of(key, table.seed),
             Subject::Page(listing) => listing.cursor.positions().0.hash(),
         };
         let floor = match &subject {
@@ -393,6 +418,12 @@ impl Reads {
         let next = listing.cursor.after(page.through);
         self.finish(page.tag, Ok(Response::Page(Page { records, next })), outbox);
         None
+    }
+
+    pub fn on_reaped(&mut self, tag: Tag, outbox: &mut Outbox) {
+        if (self.find(tag)).is_some_and(|it| matches!(it.subject, Subject::Reap(..))) {
+            self.finish(tag, Ok(Response::Done), outbox);
+        }
     }
 
     pub fn on_declined(

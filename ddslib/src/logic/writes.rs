@@ -235,6 +235,10 @@ impl Writes {
                     self.proposals[slot].unknown("the table was destroyed meanwhile".into());
                 self.finish(slot, Err(error), now, out);
             }
+            // Its members have refused the prepare for the same reason, if they got it.
+            Some(_) if why == Decline::Forbidden => {
+                self.finish(slot, Err(Error::Forbidden(why.to_string())), now, out);
+            }
             Some((attempt, number)) => attempt.ballots[number].on_declined(now),
             None => {}
         }

@@ -1,14 +1,15 @@
 //! What a client's certificate allows: through the library, and for one that asks the brick directly.
 
+use std::time::SystemTime;
+
 use dds_maps::{
-    Age, BrickId, CoordinatorId, GroupId, GroupRef, Partition, Position, TableSpec, Version,
-    WriteId,
+    Age, CoordinatorId, GroupId, GroupRef, Partition, Position, TableSpec, Version, WriteId,
 };
 use dds_wire::Role;
 use dds_wire::admin::{AdminReply, AdminRequest, Order, Refusal};
 use dds_wire::backup::{CutId, CutRequest, DraftRequest, DraftSpec};
 use dds_wire::change::{Action, Op, Ops, Span, Ties};
-use dds_wire::message::{Ask, Decline, Get, Message, Prepare, Scan, Tag};
+use dds_wire::message::{Ask, Decline, Get, Message, Prepare, Reap, Scan, Tag};
 use ddslib::{Client, Config, Credentials, Error, Write};
 
 use crate::gateway::Gateway;
@@ -94,6 +95,12 @@ fn a_reader_sees_records_expire_and_its_gateway_refuses_writes() {
         assert!(["$1 v", "$-1"].contains(&&reply[..]), "{reply}");
         reply == "$-1"
     });
+    // Put just now, these are mostly too fresh for the sweeper.
+    let client = cluster.client();
+    let open = client.open("open").wait().unwrap();
+    let puts = (0..3000u64).map(|key| Write::put(&open, key, "v").expires(SystemTime::now()));
+    client.commit(puts).wait().unwrap();
+    assert_eq!(caller.say("KEYS *"), "*1 $1 k");
 }
 
 fn connect(cluster: &Cluster, who: &str) -> Raw {
@@ -142,7 +149,7 @@ fn vote_on(raw: &mut Raw, prepare: &Prepare<'_>) -> Result<bool, Decline> {
     }
 }
 
-fn ask_about(prepare: &Prepare<'_>, refuser: Option<BrickId>) -> Message<'static> {
+fn ask_about(prepare: &Prepare<'_>) -> Message<'static> {
     let &Prepare {
         tag,
         id,
@@ -156,7 +163,21 @@ fn ask_about(prepare: &Prepare<'_>, refuser: Option<BrickId>) -> Message<'static
         era,
         group,
         origin: Partition::ROOT,
-        refuser,
+        refuser: None,
+    })
+}
+
+fn reap<'a>(
+    &Prepare {
+        tag, group, age, ..
+    }: &Prepare<'_>,
+    key: &'a [u8],
+) -> Message<'a> {
+    Message::Reap(Reap {
+        tag,
+        group,
+        key,
+        age,
     })
 }
 
@@ -183,7 +204,7 @@ fn no_message_reaches_a_table_that_is_not_covered() {
         records: 9,
     });
     assert!(matches!(admin.ask(&get), Message::Found(_)));
-    for request in [get, scan, ask_about(&secret, None)] {
+    for request in [get, scan, ask_about(&secret), reap(&secret, b"k")] {
         assert_eq!(
             shop.ask(&request),
             Message::Declined(tag, Decline::Forbidden)
@@ -231,18 +252,39 @@ fn no_message_reaches_a_table_that_is_not_covered() {
 }
 
 #[test]
-fn a_reader_cannot_end_anothers_write() {
+fn a_reader_takes_no_part_in_any_write() {
     let cluster = cluster();
     let (mut admin, mut reader) = (connect(&cluster, "admin"), connect(&cluster, "reader"));
     let prepare = put(&mut admin, "open", 1);
-    assert_eq!(vote_on(&mut reader, &prepare), Err(Decline::Forbidden));
-    let AdminReply::Report(report) = admin.errand(AdminRequest::Report) else {
-        panic!("there is no report");
+    let keep = Op {
+        key: b"k",
+        test: None,
+        action: Action::Keep,
     };
+    // Even these would let it lock a key, or have a brick forget what another still asks about.
+    for ops in [prepare.ops, Ops::One(keep), Ops::Many(&[])] {
+        let prepare = Prepare {
+            ops,
+            ..prepare.clone()
+        };
+        assert_eq!(vote_on(&mut reader, &prepare), Err(Decline::Forbidden));
+    }
+    let forbidden = Message::Declined(prepare.tag, Decline::Forbidden);
+    assert_eq!(reader.ask(&ask_about(&prepare)), forbidden);
     assert_eq!(vote_on(&mut admin, &prepare), Ok(false));
     reader.send(&Message::Abort(prepare.group.id, prepare.id));
-    reader.ask(&ask_about(&prepare, report.leader));
-    assert_eq!(cluster.run("get open new").succeeds().text(), "w");
+    assert_eq!(
+        reader.ask(&reap(&prepare, b"k")),
+        Message::Reaped(prepare.tag)
+    );
+    for (key, value) in [("new", "w"), ("k", "v")] {
+        assert_eq!(
+            cluster.run(&format!("get open {key}")).succeeds().text(),
+            value
+        );
+    }
+    let invalid = Message::Declined(prepare.tag, Decline::Invalid);
+    assert_eq!(reader.ask(&reap(&prepare, &[0; 5000])), invalid);
 }
 
 #[test]

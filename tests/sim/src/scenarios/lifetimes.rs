@@ -166,6 +166,21 @@ pub fn one_slow_member_delays_expiry_and_shortens_no_life(it: &mut Stage<'_>) {
     }
 }
 
+pub fn readers_and_writers_go_by_the_same_clocks(it: &mut Stage<'_>) {
+    let members = it.group::<2>();
+    for (wrong, is_reader) in members.into_iter().flat_map(|it| [(it, true), (it, false)]) {
+        it.clients[0].logic.as_mut().expect("it runs").is_reader = is_reader;
+        for (by, left) in [(HOUR as i64, 0), (-(HOUR as i64), KEYS as usize)] {
+            assert_eq!(outlive(it, Brick(wrong), by, false), left);
+        }
+        // Too soon for the sweeper.
+        let put = Op::Write(put_for(it, 1, 20));
+        it.call(0, put).expect("the put succeeds");
+        it.run(30 * MS);
+        assert!(it.get(1).is_none());
+    }
+}
+
 pub fn a_wrong_client_neither_shortens_nor_lengthens_a_life(it: &mut Stage<'_>) {
     it.group::<2>();
     for by in [-(HOUR as i64), HOUR as i64] {

@@ -27,7 +27,9 @@ pub struct Ended {
 
 impl Client {
     pub fn new(index: usize, config: ddslib::Config, seed: u64) -> Self {
-        let logic = Logic::new(config, seed).expect("the addresses are well formed");
+        let mut logic = Logic::new(config, seed).expect("the addresses are well formed");
+        // No brick checks rights here, so this only picks how it gets expired records removed.
+        logic.is_reader = seed % 2 == 1;
         Self {
             index,
             logic: Some(Box::new(logic)),

@@ -1,0 +1,232 @@
+//! Coordinates sweeps: ordinary writes that name keys and change nothing.
+//!
+//! Each member removes what has expired, or refuses if its own clock disagrees. A sweep that gets no clear
+//! answer is left to the members, like any write whose coordinator has died.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use dds_maps::{
+    Age, BrickId, CoordinatorId, GroupId, GroupRef, IdMap, Moment, Stance, Stream, Tally, Verdict,
+    Version, WallMillis, WriteId,
+};
+use dds_wire::change::{Action, Op, Ops, TimeSource, Timing};
+use dds_wire::message::{Ask, Decline, Message, Prepare, Tag, Vote};
+use dds_wire::{LinkId, codec};
+
+use crate::local::Local;
+
+/// How long votes are awaited.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// No held write has this slot, so answers to our asks are not taken for answers to theirs.
+const SWEEPER_SLOT: u32 = u32::MAX;
+
+/// Keys of one group.
+#[derive(Default)]
+pub struct Batch {
+    /// Encoded [`Op`]s.
+    ops: Vec<u8>,
+    pub keys: usize,
+    newest: Version,
+}
+
+impl Batch {
+    pub fn add(&mut self, key: &[u8], version: Version) {
+        let (test, action) = (None, Action::Keep);
+        codec::append(&mut self.ops, &Op { key, test, action });
+        (self.keys, self.newest) = (self.keys + 1, self.newest.max(version));
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.ops.len()
+    }
+}
+
+pub struct Terms {
+    /// The time as of which records are judged.
+    pub now: WallMillis,
+    pub age: Age,
+    /// Who has asked for it, and is told how it ends.
+    pub reader: Option<(LinkId, Tag)>,
+}
+
+struct Sweep {
+    ask: Ask,
+    tally: Tally,
+    settled_below: u64,
+    until: Moment,
+    reader: Option<(LinkId, Tag)>,
+    /// A member's clock says that a record lives.
+    is_early: bool,
+}
+
+pub struct Sweeps {
+    last_id: WriteId,
+    /// By their sequence numbers.
+    open: BTreeMap<u64, Sweep>,
+    for_readers: usize,
+    streams: IdMap<GroupId, Stream>,
+}
+
+impl Sweeps {
+    pub fn new(random: &mut fastrand::Rng) -> Self {
+        Self {
+            last_id: WriteId {
+                coordinator: CoordinatorId(random.u64(..)),
+                sequence: 0,
+            },
+            open: BTreeMap::new(),
+            for_readers: 0,
+            streams: IdMap::default(),
+        }
+    }
+
+    /// How many of the brick's own await their votes.
+    pub fn own(&self) -> usize {
+        self.open.len() - self.for_readers
+    }
+
+    pub fn for_readers(&self) -> usize {
+        self.for_readers
+    }
+
+    pub fn abandon_overdue(&mut self, now: Moment) {
+        while let Some((&sequence, _)) = self.open.first_key_value().filter(|it| it.1.until <= now)
+        {
+            self.close(sequence);
+        }
+    }
+
+    pub fn forget_left_groups(&mut self, local: &Local) {
+        self.streams
+            .retain(|&id, _| local.replicas.get(id).is_some());
+    }
+
+    /// Sends a prepare to every member, or to none.
+    pub fn begin(
+        &mut self,
+        id: GroupId,
+        batch: &Batch,
+        terms: Terms,
+        local: &mut Local,
+    ) -> Result<(), Decline> {
+        let map = local.maps.active();
+        let group = map.group(id).ok_or(Decline::Stale)?;
+        let links: Vec<_> = group.bricks().map(|brick| local.net.link(brick)).collect();
+        let links: Option<Vec<_>> = links.into_iter().collect();
+        let links = links.ok_or(Decline::Busy)?;
+        self.last_id.sequence += 1;
+        let sequence = self.last_id.sequence;
+        let ask = Ask {
+            tag: Tag {
+                slot: SWEEPER_SLOT,
+                serial: sequence as u32,
+            },
+            id: self.last_id,
+            era: map.eras.current,
+            group: GroupRef {
+                id,
+                epoch: group.epoch,
+            },
+            origin: id.partition,
+            refuser: None,
+        };
+        let prepare = Message::Prepare(Prepare {
+            tag: ask.tag,
+            id: ask.id,
+            era: ask.era,
+            group: ask.group,
+            span: None,
+            version: Version::new(batch.newest.tick() + 1, 0),
+            age: terms.age,
+            forget_lag: sequence - self.streams.entry(id).or_default().open(sequence),
+            timing: Some(Timing {
+                now: terms.now,
+                source: TimeSource::Member,
+            }),
+            ops: Ops::Many(&batch.ops),
+        });
+        for link in links {
+            local.net.links.send(link, &prepare);
+        }
+        let sweep = Sweep {
+            ask,
+            tally: Tally::new(group),
+            settled_below: u64::MAX,
+            until: local.now + PATIENCE,
+            reader: terms.reader,
+            is_early: false,
+        };
+        self.for_readers += usize::from(sweep.reader.is_some());
+        self.open.insert(sequence, sweep);
+        Ok(())
+    }
+
+    /// Counts a vote. If it objects to the time, gives the group and what the member's clock showed.
+    pub fn on_vote(
+        &mut self,
+        from: BrickId,
+        vote: &Vote,
+        local: &mut Local,
+    ) -> Option<(GroupId, WallMillis)> {
+        let last = self.last_id.sequence;
+        let sequence = last.checked_sub((last as u32).wrapping_sub(vote.tag.serial).into())?;
+        let sweep = self.open.get_mut(&sequence)?;
+        let group = sweep.ask.group;
+        if let Err(why) = vote.held {
+            tracing::debug!(%from, %why, "a sweep is refused");
+        }
+        let objection = match vote.held {
+            Err(Decline::Clock(slow)) => Some((group.id, slow)),
+            _ => None,
+        };
+        let stance = vote.held.map_or(Stance::Refused, |_| Stance::Held);
+        sweep.tally.record(from, group.epoch, stance);
+        sweep.is_early |= objection.is_some();
+        sweep.settled_below = sweep.settled_below.min(vote.settled_below);
+        if sweep.tally.said(None).next().is_none() {
+            sweep.announce(local);
+            if let Some(stream) = self.streams.get_mut(&group.id) {
+                stream.all_settled_below(sweep.settled_below);
+            }
+            self.close(sequence);
+        }
+        objection
+    }
+
+    fn close(&mut self, sequence: u64) {
+        let Some(sweep) = self.open.remove(&sequence) else {
+            return;
+        };
+        self.for_readers -= usize::from(sweep.reader.is_some());
+        if let Some(stream) = self.streams.get_mut(&sweep.ask.group.id) {
+            stream.close(sequence);
+        }
+    }
+}
+
+impl Sweep {
+    /// Tells the holders and the reader what all the votes come to.
+    fn announce(&self, local: &mut Local) {
+        let is_committed = self.tally.verdict() == Some(Verdict::Yes);
+        let message = match is_committed {
+            true => Message::Commit(self.ask.group.id, self.ask.id),
+            false => Message::Ask(Ask {
+                refuser: self.tally.refuser(),
+                ..self.ask
+            }),
+        };
+        for holder in self.tally.said(Some(Stance::Held)) {
+            if let Some(link) = local.net.link(holder) {
+                local.net.links.send(link, &message);
+            }
+        }
+        if let Some((link, tag)) = self.reader {
+            let reply = match is_committed || self.is_early {
+                true => Message::Reaped(tag),
+                false => Message::Declined(tag, Decline::Locked),
+            };
+            local.net.links.send(link, &reply);
+        }
+    }
+}
