@@ -1,13 +1,17 @@
 //! How a service faces the network.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
 use rustls::ServerConfig;
-use rustls::pki_types::pem::{self, PemObject};
+use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use crate::StartError;
+
+const MAX_PEM_BYTES: u64 = 1 << 20;
 
 /// The settings that all services have for their ports.
 #[derive(Clone, Default)]
@@ -25,29 +29,34 @@ pub struct Exposure {
 #[derive(Clone)]
 pub struct ServerCertificate(pub(crate) Arc<ServerConfig>);
 
-/// The parser's own words could quote a key.
-fn unusable(path: &Path, what: &str) -> impl Fn(pem::Error) -> StartError {
-    move |error| {
-        let why = match error {
-            pem::Error::Io(error) => error.to_string(),
-            _ => "it has none in PEM".into(),
-        };
-        StartError::Invalid(format!("cannot use {path:?} as the {what}: {why}"))
+/// Reads the `what` from a PEM file.
+fn read_pem<T>(
+    path: &Path,
+    what: &str,
+    parse: impl FnOnce(&[u8]) -> Option<T>,
+) -> Result<T, StartError> {
+    let refuse =
+        |why: &str| StartError::Invalid(format!("cannot use {path:?} as the {what}: {why}"));
+    let mut pem = Vec::new();
+    let read = File::open(path).and_then(|it| it.take(MAX_PEM_BYTES + 1).read_to_end(&mut pem));
+    if read.map_err(|error| refuse(&error.to_string()))? as u64 > MAX_PEM_BYTES {
+        return Err(refuse("it is over 1 MiB"));
     }
+    // The parser's own words could quote a key.
+    parse(pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&pem))
+        .ok_or_else(|| refuse("it has none in PEM, saved as UTF-8"))
 }
 
 impl ServerCertificate {
     /// Reads PEM files, which may be the same. The server's own certificate comes first in `chain`.
     pub fn from_files(chain: &Path, key: &Path) -> Result<Self, StartError> {
-        let certificates = CertificateDer::pem_file_iter(chain)
-            .and_then(Iterator::collect::<Result<Vec<_>, _>>)
-            .and_then(|all| {
-                (!all.is_empty())
-                    .then_some(all)
-                    .ok_or(pem::Error::NoItemsFound)
-            })
-            .map_err(unusable(chain, "TLS certificate"))?;
-        let secret = PrivateKeyDer::from_pem_file(key).map_err(unusable(key, "TLS key"))?;
+        let certificates = read_pem(chain, "TLS certificate", |pem| {
+            let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem).collect();
+            all.ok().filter(|all| !all.is_empty())
+        })?;
+        let secret = read_pem(key, "TLS key", |pem| {
+            PrivateKeyDer::from_pem_slice(pem).ok()
+        })?;
         // It lacks only a post-quantum key exchange, and the provider that has one needs a large C build.
         #[allow(deprecated)]
         let provider = rustls::crypto::ring::default_provider();

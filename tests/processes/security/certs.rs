@@ -3,6 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
+use dds_services::ServerCertificate;
 use ddslib::{Credentials, Error};
 use rcgen::{CertificateParams, DnType, Issuer, KeyPair, SanType};
 use tempfile::TempDir;
@@ -82,6 +83,24 @@ fn credentials_are_read_however_they_were_saved() {
     ] {
         Credentials::from_pem(saved).unwrap();
     }
+}
+
+#[test]
+fn a_services_certificate_is_read_however_it_was_saved() {
+    let root = made();
+    run(&root, "certs c --service web --host localhost").succeeds();
+    let (pem, path) = (read(&root, "web.pem"), root.path().join("saved.pem"));
+    let load = |saved: &[u8]| {
+        fs::write(&path, saved).unwrap();
+        let loaded = ServerCertificate::from_files(&path, &path);
+        loaded.map(drop).map_err(|error| error.to_string())
+    };
+    for saved in [pem.replace('\n', "\r\n"), format!("\u{feff}{pem}")] {
+        assert_eq!(load(saved.as_bytes()), Ok(()));
+    }
+    let wide = Vec::from_iter(pem.encode_utf16().flat_map(u16::to_le_bytes));
+    assert!(load(&wide).unwrap_err().contains("UTF-8"));
+    assert!(load(&[b' '; 2 << 20]).unwrap_err().contains("over 1 MiB"));
 }
 
 fn expired(root: &TempDir) -> String {

@@ -84,7 +84,7 @@ impl Tls {
         let pem = pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(pem);
         let advice = "`dds certs` makes such files";
         let key = PrivateKeyDer::from_pem_slice(pem)
-            .map_err(|_| format!("it has no private key in PEM; {advice}"))?;
+            .map_err(|_| format!("it has no private key in PEM, saved as UTF-8; {advice}"))?;
         let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem).collect();
         let certificates = certificates.map_err(|_| "a certificate in it is malformed")?;
         let Some((own, authorities @ [_, ..])) = certificates.split_first() else {
