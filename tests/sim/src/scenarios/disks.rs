@@ -1,12 +1,12 @@
 //! Disks that fill, fail, hang, tear, rot and are replaced.
 
 use dds_brick::Fatal;
-use ddslib::{Durability, Error, TableOptions};
+use ddslib::{Durability, Error, Request, TableOptions};
 
 use super::Stage;
 use super::stage::KEYS;
 use crate::Mark;
-use crate::ops::Value;
+use crate::ops::{Op, Value};
 use crate::world::Node::{Brick, Client};
 use crate::world::{HOUR, MS, SECOND};
 
@@ -41,6 +41,33 @@ pub fn a_full_disk_refuses_only_puts(it: &mut Stage<'_>) {
     (0..stored).for_each(|key| it.remove(key));
     it.run(SECOND);
     it.try_put(0, 0, 1500).expect("the removes have made room");
+}
+
+/// A supervisor restarts what is unhealthy, which frees no space.
+pub fn a_hung_disk_is_ill_health_and_a_full_one_is_not(it: &mut Stage<'_>) {
+    let [a, b, _] = it.group();
+    let health = |it: &mut Stage<'_>, machine: usize| {
+        let vitals = it.machines[machine].brick.as_mut().map(|it| it.vitals());
+        vitals.map(|it| (it.is_healthy, it.unready))
+    };
+    it.hang_disk(a, true);
+    it.put(0);
+    assert_eq!(
+        health(it, a),
+        Some((false, Some("its disk does not answer")))
+    );
+    it.recover();
+    assert_eq!(health(it, a), Some((true, None)));
+
+    it.machines[b].drive.limit(Some(0));
+    // The maps outgrow the room that was reserved for them.
+    let wide = it.create("wide", TableOptions::new().partitions(2048));
+    it.workload.tables.retain(|it| *it != wide);
+    it.call(0, Op::Admin(Request::destroy(&wide)))
+        .expect("two voters have room");
+    it.run(3 * SECOND);
+    let too_full = Some("its disk is too full for its own records");
+    assert_eq!(health(it, b), Some((true, too_full)));
 }
 
 pub fn a_failed_sync_takes_the_brick_out(it: &mut Stage<'_>) {

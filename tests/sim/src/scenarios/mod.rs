@@ -82,6 +82,7 @@ scenarios! {
     races::contending_writers_all_get_through(3),
     disks::a_blank_disk_is_a_new_brick(3),
     disks::a_full_disk_refuses_only_puts(3),
+    disks::a_hung_disk_is_ill_health_and_a_full_one_is_not(3),
     disks::a_failed_sync_takes_the_brick_out(3),
     disks::what_a_failed_sync_left_behind_is_written_again(1),
     disks::a_torn_tail_is_dropped(3),
