@@ -143,7 +143,9 @@ impl Stages {
             (Message::Abort(group, id), Sender::Client) => {
                 self.commit.on_decision((group, id), Verdict::No, local)
             }
-            (Message::Reap(reap), Sender::Client) => self.sweeper.on_reap(link, &reap, local),
+            (Message::Reap(reap), Sender::Client) => {
+                self.sweeper.on_reap(link, &reap, &self.commit, local)
+            }
             (Message::Vote(vote), Sender::Brick(from)) => self.sweeper.on_vote(from, &vote, local),
             (Message::Scan(scan), Sender::Client) => {
                 self.reads.on_scan(link, scan, &self.commit, local)

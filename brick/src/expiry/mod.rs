@@ -13,7 +13,7 @@ use dds_maps::{
     Age, BrickId, GroupId, IdMap, KeyHash, MAX_KEY_BYTES, Moment, Position, TableId, WallMillis,
 };
 use dds_wire::LinkId;
-use dds_wire::message::{Decline, Reap, Vote};
+use dds_wire::message::{Decline, Message, Reap, Vote};
 
 use self::sweeps::{Batch, Sweeps, Terms};
 use crate::commit::Participant;
@@ -141,19 +141,27 @@ impl Sweeper {
         batches
     }
 
-    pub fn on_reap(&mut self, link: LinkId, reap: &Reap<'_>, local: &mut Local) {
-        if let Err(why) = self.reap(link, reap, local) {
-            local.decline(
-                link,
-                reap.tag,
-                local.position_of(reap.group.id, reap.key),
-                why,
-            );
+    pub fn on_reap(
+        &mut self,
+        link: LinkId,
+        reap: &Reap<'_>,
+        commit: &Participant,
+        local: &mut Local,
+    ) {
+        if let Err(why) = self.reap(link, reap, commit, local) {
+            let at = local.position_of(reap.group.id, reap.key);
+            local.decline(link, reap.tag, at, why);
         }
     }
 
     /// One key goes by itself and as of now, so that a member's objection says that this record lives.
-    fn reap(&mut self, link: LinkId, reap: &Reap<'_>, local: &mut Local) -> Result<(), Decline> {
+    fn reap(
+        &mut self,
+        link: LinkId,
+        reap: &Reap<'_>,
+        commit: &Participant,
+        local: &mut Local,
+    ) -> Result<(), Decline> {
         let &Reap {
             tag,
             group,
@@ -161,18 +169,27 @@ impl Sweeper {
             age,
         } = reap;
         let replica = local.replicas.admit(group, local.maps.active())?;
-        replica.takes_writes()?;
-        let hash = KeyHash::of(key, replica.seed);
+        let (table, hash) = (group.id.table, KeyHash::of(key, replica.seed));
         if key.len() > MAX_KEY_BYTES || !group.id.partition.contains(hash.position()) {
             return Err(Decline::Invalid);
-        } else if self.sweeps.for_readers() >= MAX_REAPS {
+        }
+        let (state, now) = (
+            local.store.tables.find(table, key, hash),
+            local.wall_millis(),
+        );
+        // The record that the reader has met is applied or held here too, unless it is gone.
+        if !state.is_ok_and(|it| it.is_due(now)) && !commit.locks.is_changing(table, hash) {
+            local.net.links.send(link, &Message::Reaped(tag));
+            return Ok(());
+        }
+        replica.takes_writes()?;
+        if self.sweeps.for_readers() >= MAX_REAPS {
             return Err(Decline::Busy);
         }
-        let state = local.store.tables.find(group.id.table, key, hash);
         let mut batch = Batch::default();
         batch.add(key, state.map_or_else(|absent| absent, |it| it.version));
         let terms = Terms {
-            now: local.wall_millis(),
+            now,
             age,
             reader: Some((link, tag)),
         };

@@ -56,8 +56,8 @@ struct Sweep {
     settled_below: u64,
     until: Moment,
     reader: Option<(LinkId, Tag)>,
-    /// A member's clock says that a record lives.
-    is_early: bool,
+    /// A clock's objection, or else the first.
+    refusal: Option<Decline>,
 }
 
 pub struct Sweeps {
@@ -155,7 +155,7 @@ impl Sweeps {
             settled_below: u64::MAX,
             until: local.now + PATIENCE,
             reader: terms.reader,
-            is_early: false,
+            refusal: None,
         };
         self.for_readers += usize::from(sweep.reader.is_some());
         self.open.insert(sequence, sweep);
@@ -182,7 +182,9 @@ impl Sweeps {
         };
         let stance = vote.held.map_or(Stance::Refused, |_| Stance::Held);
         sweep.tally.record(from, group.epoch, stance);
-        sweep.is_early |= objection.is_some();
+        if objection.is_some() || sweep.refusal.is_none() {
+            sweep.refusal = vote.held.err();
+        }
         sweep.settled_below = sweep.settled_below.min(vote.settled_below);
         if sweep.tally.said(None).next().is_none() {
             sweep.announce(local);
@@ -208,10 +210,9 @@ impl Sweeps {
 impl Sweep {
     /// Tells the holders and the reader what all the votes come to.
     fn announce(&self, local: &mut Local) {
-        let is_committed = self.tally.verdict() == Some(Verdict::Yes);
-        let message = match is_committed {
-            true => Message::Commit(self.ask.group.id, self.ask.id),
-            false => Message::Ask(Ask {
+        let message = match self.tally.verdict() {
+            Some(Verdict::Yes) => Message::Commit(self.ask.group.id, self.ask.id),
+            _ => Message::Ask(Ask {
                 refuser: self.tally.refuser(),
                 ..self.ask
             }),
@@ -222,9 +223,9 @@ impl Sweep {
             }
         }
         if let Some((link, tag)) = self.reader {
-            let reply = match is_committed || self.is_early {
-                true => Message::Reaped(tag),
-                false => Message::Declined(tag, Decline::Locked),
+            let reply = match self.refusal {
+                None | Some(Decline::Clock(_)) => Message::Reaped(tag),
+                Some(why) => Message::Declined(tag, why),
             };
             local.net.links.send(link, &reply);
         }

@@ -181,6 +181,17 @@ pub fn readers_and_writers_go_by_the_same_clocks(it: &mut Stage<'_>) {
     }
 }
 
+pub fn a_reader_outwaits_a_slow_removal(it: &mut Stage<'_>) {
+    let [_, b] = it.group();
+    it.clients[0].logic.as_mut().expect("it runs").is_reader = true;
+    let put = Op::Write(put_for(it, 1, 20));
+    it.call(0, put).expect("the put succeeds");
+    it.run(30 * MS);
+    let usual = std::mem::replace(&mut it.machines[b].sync_latency, 1100 * MS);
+    assert!(it.get(1).is_none());
+    it.machines[b].sync_latency = usual;
+}
+
 pub fn a_wrong_client_neither_shortens_nor_lengthens_a_life(it: &mut Stage<'_>) {
     it.group::<2>();
     for by in [-(HOUR as i64), HOUR as i64] {
