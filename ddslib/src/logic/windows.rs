@@ -21,6 +21,7 @@ struct Window {
     unanswered: u32,
     /// The slots of the writes that wait, with their deadlines.
     queue: VecDeque<(usize, Moment)>,
+    began_at: Moment,
     /// When the queue began or last moved.
     moved_at: Moment,
     /// Since when its departures are being counted, and their number.
@@ -88,12 +89,15 @@ impl Windows {
         let window = self.of(link);
         if length == 0 {
             (window.moved_at, window.departures, window.pace) = (now, (now, 0), None);
+            window.began_at = now;
         }
         let ahead = match window.queue.back() {
             Some(last) if last.1 > deadline => window.queue.partition_point(|it| it.1 <= deadline),
             _ => length,
         };
-        if window.pace.unwrap_or_default().saturating_mul(ahead as u32) > (deadline - now) / 2 {
+        // A queue often begins with a hiccup of a disk, whose pace says little about a long deadline.
+        let pace = (window.pace).filter(|_| now - window.began_at >= (deadline - now) / 10);
+        if pace.unwrap_or_default().saturating_mul(ahead as u32) > (deadline - now) / 2 {
             return Admission::TooLate;
         }
         window.queue.insert(ahead, (slot, deadline));
@@ -146,4 +150,23 @@ impl Windows {
         }
         stranded
     }
+}
+
+#[test]
+fn only_a_queue_that_stays_slow_turns_writes_away() {
+    let (mut windows, link) = (Windows::default(), LinkId::default());
+    windows.allow(link, 1);
+    windows.on_prepare(link);
+    let admit = |windows: &mut Windows, now: Moment| {
+        windows.admit((0, now + 100 * PERIOD), [link].into_iter(), now)
+    };
+    for _ in 0..1000 {
+        admit(&mut windows, Moment(0));
+    }
+    let first_refusal = (1..20).find(|&period| {
+        let now = Moment(0) + period * PERIOD;
+        windows.depart(link.slot(), now);
+        matches!(admit(&mut windows, now), Admission::TooLate)
+    });
+    assert_eq!(first_refusal, Some(10));
 }
