@@ -17,6 +17,8 @@ const INTERVAL: Duration = Duration::from_millis(100);
 const LEADER_LOST_AFTER: Duration = Duration::from_millis(300);
 /// Heartbeats that carry news are no closer together than this.
 const LEAST_INTERVAL: Duration = Duration::from_millis(1);
+/// A new leader is known before it takes office, and heeds no heartbeat until then.
+const GREETING_INTERVAL: Duration = Duration::from_millis(20);
 const CATCH_UP_INTERVAL: Duration = Duration::from_millis(10);
 /// A suspect of the leader's is reported unreachable after this much silence,
 const UNREACHABLE_AFTER: Duration = Duration::from_millis(180);
@@ -26,6 +28,8 @@ const ACCUSE_AFTER: Duration = Duration::from_millis(1500);
 pub struct Pulse {
     /// The leader with the highest term heard of.
     leader: Option<(u64, BrickId)>,
+    /// It has not answered yet.
+    is_leader_new: bool,
     sent_at: Moment,
     caught_up_at: Moment,
     has_news: bool,
@@ -41,6 +45,7 @@ impl Pulse {
     pub fn new(random: fastrand::Rng) -> Self {
         Self {
             leader: None,
+            is_leader_new: false,
             sent_at: Moment(0),
             caught_up_at: Moment(0),
             has_news: true,
@@ -82,7 +87,7 @@ impl Pulse {
 
     pub fn learn_leader(&mut self, leader: Option<(u64, BrickId)>) {
         if leader > self.leader {
-            self.leader = leader;
+            (self.leader, self.is_leader_new) = (leader, true);
             self.hurry();
         }
     }
@@ -91,6 +96,8 @@ impl Pulse {
         let beat = self.sent_at
             + if self.has_news {
                 LEAST_INTERVAL
+            } else if self.is_leader_new && self.live_leader(local.net.awake).is_some() {
+                GREETING_INTERVAL
             } else {
                 INTERVAL
             };
@@ -150,6 +157,7 @@ impl Pulse {
         }
         let sent_at = Moment(grant.sent_at).min(local.now);
         self.learn_leader(Some((grant.term, leader)));
+        self.is_leader_new &= self.leader != Some((grant.term, leader));
         self.granted_at = Some(local.net.awake);
         // One long delay says little about the next.
         let round_trip = (local.now - sent_at).min(4 * self.round_trip + INTERVAL);

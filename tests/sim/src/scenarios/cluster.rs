@@ -1,7 +1,7 @@
 //! Bricks that move, leave and return, and an authority that is down or forgets.
 
 use dds_brick::Fatal;
-use ddslib::{Error, Request};
+use ddslib::{BrickState, Error, Request};
 
 use super::Stage;
 use super::stage::{KEYS, MAX_OUTCOMES};
@@ -198,6 +198,27 @@ pub fn reads_go_on_when_the_leader_is_killed(it: &mut Stage<'_>) {
         it.get(0);
         assert!(it.now() - asked < 50 * MS);
         it.run(10 * MS);
+    }
+}
+
+/// Voters know a new leader before it takes office, so their first heartbeats may come too early.
+pub fn a_new_leader_soon_hears_from_every_brick(it: &mut Stage<'_>) {
+    it.group::<3>();
+    for _ in 0..4 {
+        let old = it.leader().expect("the cluster has settled");
+        it.stop(old);
+        it.wait_for("a new leader", |it| {
+            it.leader().is_some_and(|new| new != old)
+        });
+        it.run(50 * MS);
+        let status = it.status(0).expect("there is a leader");
+        let silent = status
+            .bricks
+            .iter()
+            .filter(|it| it.state == BrickState::Silent);
+        assert_eq!(silent.count(), 0);
+        it.wait_for("the old one to end", |it| it.machines[old].brick.is_none());
+        it.recover();
     }
 }
 
