@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use ddslib::Error;
+
 use crate::failure::{catch, violated};
 use crate::ops::{Op, Scan, Slot};
 use crate::world::{SECOND, World};
@@ -75,12 +77,24 @@ fn recovers(world: &mut World, keys: u64) {
         .map(Op::Get)
         .chain(scans)
         .chain([Op::Audit(accounts.clone())]);
-    all_succeed(world, client, reads.collect());
-    let mut puts = Vec::from_iter(all_keys().map(|slot| Op::put(slot, world.value(0))));
-    puts.push(Op::Commit(
-        accounts.iter().map(|it| it.put(world.value(0))).collect(),
-    ));
-    all_succeed(world, client, puts);
+    all_succeed(first_failure(world, client, reads.collect()));
+    let put_all = |world: &mut World| {
+        let mut puts = Vec::from_iter(all_keys().map(|slot| Op::put(slot, world.value(0))));
+        puts.push(Op::Commit(
+            accounts.iter().map(|it| it.put(world.value(0))).collect(),
+        ));
+        first_failure(world, client, puts)
+    };
+    let last_change = |world: &World| world.observer.maps.groups().map(|it| it.2.epoch).max();
+    let (before, mut failure) = (last_change(world), put_all(world));
+    // A run of merges and moves can keep a count from ending for as long as short eras keep an outcome.
+    if matches!(failure, Some((_, Error::OutcomeUnknown(_))))
+        && world.setup.config.tuning.era <= SHORT_ERA
+        && last_change(world) > before
+    {
+        failure = put_all(world);
+    }
+    all_succeed(failure);
     backups::checks::conclude(world, client, keys);
     replicas_agree(world);
     verifying::all_tables_are_sound(world, client);
@@ -96,15 +110,19 @@ fn recovers(world: &mut World, keys: u64) {
     }
 }
 
-fn all_succeed(world: &mut World, client: usize, ops: Vec<Op>) {
+/// Runs `ops` together, to their ends.
+fn first_failure(world: &mut World, client: usize, ops: Vec<Op>) -> Option<(Op, Error)> {
     let begun: Vec<_> = ops
         .into_iter()
         .map(|op| (world.begin(client, op.clone()), op))
         .collect();
-    for (id, op) in begun {
-        if let Err(error) = world.finish(id) {
-            panic!("after healing, {op:?} failed: {error}");
-        }
+    let failures = (begun.into_iter()).filter_map(|(id, op)| Some((op, world.finish(id).err()?)));
+    Vec::from_iter(failures).into_iter().next()
+}
+
+fn all_succeed(failure: Option<(Op, Error)>) {
+    if let Some((op, error)) = failure {
+        panic!("after healing, {op:?} failed: {error}");
     }
 }
 
