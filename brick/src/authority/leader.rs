@@ -28,7 +28,7 @@ use crate::peer::{Grant, Heartbeat, News, PeerMessage};
 const REVIEW_INTERVAL: Duration = Duration::from_millis(20);
 /// How often bricks that send no heartbeats are told who leads. A founder listens for these calls.
 const CALL_INTERVAL: Duration = Duration::from_millis(200);
-/// A new leader places no table until it has heard from everyone, or for this long.
+/// A new leader places no table and dismisses no brick until it has heard from everyone, or for this long.
 const SETTLING_IN: Duration = Duration::from_millis(400);
 
 /// A heartbeat that waits for a quorum to confirm that we still lead.
@@ -213,6 +213,7 @@ impl Leader {
                 .groups()
                 .filter(|(.., group)| group.member(brick).is_some());
             let dismissed = self.roster.condition(brick) == Condition::Stopping
+                && self.has_settled_in(local)
                 && !its_groups.any(|(_, table, group)| view.can_spare_one(table, group))
                 && (brick != local.net.me || voters::successor(&view, consensus).is_none());
             let (term, suspects) = (self.term, self.roster.suspects_for(brick));
@@ -288,6 +289,11 @@ impl Leader {
         }
     }
 
+    fn has_settled_in(&self, local: &Local) -> bool {
+        local.net.awake - self.since >= SETTLING_IN
+            || self.roster.iter().all(|(_, it)| it.beat.is_some())
+    }
+
     fn call_the_silent(&mut self, local: &mut Local) {
         let is_new = local.net.awake - self.since < CALL_INTERVAL;
         if local.now >= self.next_call {
@@ -336,9 +342,8 @@ impl Leader {
         if !self.is_calm {
             self.is_calm = healing::plan(&mut self.joining, &view, &mut update);
         }
-        let knows_all = self.roster.iter().all(|(_, it)| it.beat.is_some());
-        let may_place = self.roster.iter().any(|(id, _)| self.roster.is_up(id))
-            && (knows_all || local.net.awake - self.since >= SETTLING_IN);
+        let may_place =
+            self.roster.iter().any(|(id, _)| self.roster.is_up(id)) && self.has_settled_in(local);
         let update = Some(update).filter(|update| *update != map.next_update());
         let update = update.or_else(|| retire_replaced(&view).or_else(|| remove_closed(&view)));
         let update = update.or_else(|| give_up_closed(&view));

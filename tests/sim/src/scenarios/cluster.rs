@@ -1,7 +1,7 @@
 //! Bricks that move, leave and return, and an authority that is down or forgets.
 
 use dds_brick::Fatal;
-use ddslib::{BrickState, Error, Request};
+use ddslib::{BrickState, Error, Request, TableOptions};
 
 use super::Stage;
 use super::stage::{KEYS, MAX_OUTCOMES};
@@ -220,6 +220,26 @@ pub fn a_new_leader_soon_hears_from_every_brick(it: &mut Stage<'_>) {
         it.wait_for("the old one to end", |it| it.machines[old].brick.is_none());
         it.recover();
     }
+}
+
+pub fn a_new_leader_dismisses_nobody_for_want_of_news(it: &mut Stage<'_>) {
+    let members = it.group_with::<5>(TableOptions::new());
+    let old = it.leader().expect("the cluster has settled");
+    it.stop(old);
+    it.wait_for("it to step down", |it| it.leader() != Some(old));
+    it.wait_for("a new leader", |it| it.leader().is_some());
+    let (new, mut others) = (it.leader(), members.into_iter());
+    let late = others
+        .find(|&it| it != old && Some(it) != new)
+        .expect("there are five");
+    it.pause(Brick(late));
+    it.run(150 * MS);
+    it.resume(Brick(late));
+    it.wait_for("it to end", |it| it.machines[old].brick.is_none());
+    assert!(
+        !it.is_member(old),
+        "writes must now wait for its lease to end"
+    );
 }
 
 pub fn a_joiner_that_keeps_missing_its_write_lease_makes_way(it: &mut Stage<'_>) {

@@ -105,6 +105,7 @@ scenarios! {
     disks::compaction_rests_while_writes_are_held(5),
     cluster::reads_go_on_when_the_leader_is_killed(3),
     cluster::a_new_leader_soon_hears_from_every_brick(7),
+    cluster::a_new_leader_dismisses_nobody_for_want_of_news(5),
     cluster::a_joiner_that_keeps_missing_its_write_lease_makes_way(5),
     cluster::all_bricks_restart_on_new_addresses(3),
     cluster::a_stranger_at_an_old_address_is_ignored(3),
