@@ -119,12 +119,12 @@ pub struct Timing {
 /// How far a member should trust [`Timing::now`].
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum TimeSource {
-    /// The coordinator's clock. A member objects if its own finds more records expired.
+    /// The coordinator's clock, or another group's. A member objects if its own finds more records expired.
     Coordinator,
     /// The same, and lifetimes run from it: a member also objects if its clock differs by more than
     /// this many milliseconds.
     Stamp(u16),
-    /// The slowest member's clock that is known.
+    /// The slowest clock that is known of this group's members.
     Member,
 }
 

@@ -13,6 +13,7 @@ use smallvec::{SmallVec, smallvec};
 use super::ballot::Ballot;
 use super::cluster::{Cluster, Obstacle};
 use super::streams::Streams;
+use super::timing::Times;
 use crate::Write;
 use crate::write::Effect;
 
@@ -42,14 +43,13 @@ impl Share {
 pub type Shares = SmallVec<[Share; 1]>;
 
 /// What all prepares of an attempt have in common.
-pub struct Terms {
+pub struct Terms<'a> {
     pub version: Version,
     /// Its puts go into a draft.
     pub is_restore: bool,
     pub age: Age,
     pub timing: Option<Timing>,
-    /// The time from which lifetimes run.
-    pub stamp: WallMillis,
+    pub times: &'a Times,
 }
 
 pub struct Attempt {
@@ -180,8 +180,8 @@ impl Attempt {
             is_restore,
             age,
             timing,
-            stamp,
-        }: Terms,
+            times,
+        }: Terms<'_>,
         streams: &mut Streams,
         cluster: &mut Cluster,
     ) -> Self {
@@ -207,7 +207,7 @@ impl Attempt {
                 cluster.routes.find(group.table, position),
             );
             let route = route.expect("a share is made only for a known group");
-            let op = |&index: &u32| op_of(&writes[index as usize], stamp, is_restore);
+            let op = |&index: &u32| op_of(&writes[index as usize], times.stamp(), is_restore);
             let message = Message::Prepare(Prepare {
                 tag,
                 id,
@@ -217,7 +217,7 @@ impl Attempt {
                 version,
                 age,
                 forget_lag: streams.open(group),
-                timing,
+                timing: times.in_group(group, timing),
                 ops: match &ops[..] {
                     [only] => Ops::One(op(only)),
                     all => {

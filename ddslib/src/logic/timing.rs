@@ -1,6 +1,6 @@
 //! The times that a write goes by: ours, until members object to them.
 
-use dds_maps::{Moment, Now, WallMillis};
+use dds_maps::{GroupId, Moment, Now, WallMillis};
 use dds_wire::change::{TimeSource, Timing};
 
 use crate::Write;
@@ -20,8 +20,8 @@ pub struct Times {
     /// The time that was agreed on for stamping lifetimes, and when. Our wall clock is not trusted
     /// after that, since nobody checks it any more.
     agreed: Option<(WallMillis, Moment)>,
-    /// The slowest clock of the members that objected last.
-    slowest: Option<WallMillis>,
+    /// Each group that has objected, the latest last, with the slowest clock of those members.
+    slowest: Vec<(GroupId, WallMillis)>,
     /// The latest attempt's.
     stamp: Option<WallMillis>,
 }
@@ -43,20 +43,31 @@ impl Times {
         }
     }
 
-    /// The timing of an attempt that is sent `now`.
+    /// The timing of an attempt that is sent `now`, for the groups that have not objected.
     #[inline]
     pub fn begin_attempt(&mut self, clocks: Now) -> Option<Timing> {
         let now = WallMillis::of_micros(clocks.wall_micros);
         self.stamp = Some(self.agreed.map_or(now, |(time, at)| {
             time.plus((clocks.steady - at).as_millis() as u64)
         }));
-        let (now, source) = match (self.tolerance, self.slowest) {
+        let (now, source) = match (self.tolerance, self.slowest.last()) {
             (Some(tolerance), _) => (now, TimeSource::Stamp(tolerance)),
-            (None, Some(slowest)) => (slowest, TimeSource::Member),
+            (None, Some(&(_, slowest))) => (slowest, TimeSource::Coordinator),
             (None, None) if self.is_needed => (now, TimeSource::Coordinator),
             (None, None) => return None,
         };
         Some(Timing { now, source })
+    }
+
+    /// That for any group. A slow clock holds back the expiry of its own group's records alone.
+    #[inline]
+    pub fn in_group(&self, group: GroupId, usual: Option<Timing>) -> Option<Timing> {
+        let own = self
+            .slowest
+            .iter()
+            .find(|it| it.0 == group && self.tolerance.is_none());
+        let source = TimeSource::Member;
+        own.map(|&(_, now)| Timing { now, source }).or(usual)
     }
 
     /// The time from which the latest attempt's lifetimes run.
@@ -65,10 +76,18 @@ impl Times {
         self.stamp.unwrap_or(WallMillis::new(0))
     }
 
-    /// Members have objected with their own clocks, and `agreeing` others have not. Their
+    /// Members of `group` have objected with their own clocks, and `agreeing` others have not. Their
     /// readings count as of `now`: a prepare that was long on its way says nothing of our clock.
-    pub fn correct(&mut self, mut objectors: Vec<WallMillis>, agreeing: Option<usize>, now: Now) {
-        self.slowest = objectors.iter().min().copied();
+    pub fn correct(
+        &mut self,
+        group: GroupId,
+        mut objectors: Vec<WallMillis>,
+        agreeing: Option<usize>,
+        now: Now,
+    ) {
+        self.slowest.retain(|it| it.0 != group);
+        self.slowest
+            .extend(objectors.iter().min().map(|&it| (group, it)));
         if let (Some(agreeing), Some(sent_at), Some(_)) = (agreeing, self.stamp, self.tolerance) {
             // Those who agreed did so with our clock as it was then.
             let own = WallMillis::of_micros(now.wall_micros);
@@ -96,6 +115,10 @@ mod tests {
         };
         times.begin_attempt(after(0));
         times.correct(
+            GroupId {
+                table: dds_maps::TableId(1),
+                partition: dds_maps::Partition::ROOT,
+            },
             objectors.iter().map(|&it| WallMillis::new(it)).collect(),
             Some(agreeing),
             after(0),

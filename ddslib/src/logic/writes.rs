@@ -159,7 +159,7 @@ impl Writes {
                     is_restore: proposal.commit.restored.is_some(),
                     age: proposal.age.after(now - proposal.started),
                     timing: proposal.times.begin_attempt(cluster.now),
-                    stamp: proposal.times.stamp(),
+                    times: &proposal.times,
                 };
                 let attempt =
                     Attempt::begin((slot, writes), shares, terms, &mut self.streams, cluster);
@@ -291,7 +291,10 @@ impl Writes {
                 agreeing,
             } => {
                 let why = Decline::Clock(objectors[0]);
-                proposal.times.correct(objectors, agreeing, cluster.now);
+                let group = attempt.ballots[number].prepared.id;
+                proposal
+                    .times
+                    .correct(group, objectors, agreeing, cluster.now);
                 why
             }
             Reason::Floor => {

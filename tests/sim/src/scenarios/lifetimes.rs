@@ -192,6 +192,20 @@ pub fn a_reader_outwaits_a_slow_removal(it: &mut Stage<'_>) {
     it.machines[b].sync_latency = usual;
 }
 
+pub fn a_slow_clock_in_one_group_keeps_no_record_alive_in_another(it: &mut Stage<'_>) {
+    let [slow] = it.group();
+    let (late, late_put) = (it.slot(1), put_for(it, 1, 100));
+    while it.group() == [slow] {}
+    let puts = vec![late_put, put_for(it, 1, 100)];
+    it.call(0, Op::Commit(puts)).expect("the puts succeed");
+    it.step_wall(Brick(slow), -(SECOND as i64));
+    it.run(150 * MS);
+    let checks = vec![late.check(Test::PRESENT), it.slot(1).check(Test::ABSENT)];
+    it.call(0, Op::Commit(checks))
+        .expect("each record goes by its own replicas");
+    it.step_wall(Brick(slow), SECOND as i64);
+}
+
 pub fn a_wrong_client_neither_shortens_nor_lengthens_a_life(it: &mut Stage<'_>) {
     it.group::<2>();
     for by in [-(HOUR as i64), HOUR as i64] {

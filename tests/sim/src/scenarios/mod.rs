@@ -181,6 +181,7 @@ scenarios! {
     lifetimes::one_slow_member_delays_expiry_and_shortens_no_life(5),
     lifetimes::readers_and_writers_go_by_the_same_clocks(3),
     lifetimes::a_reader_outwaits_a_slow_removal(3),
+    lifetimes::a_slow_clock_in_one_group_keeps_no_record_alive_in_another(4),
     lifetimes::a_wrong_client_neither_shortens_nor_lengthens_a_life(5),
     overload::a_replica_that_lags_slows_the_writers_and_piles_up_nothing(4),
     overload::writes_that_queue_for_a_dead_replica_go_on_without_it(4),
