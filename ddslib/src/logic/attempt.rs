@@ -217,7 +217,7 @@ impl Attempt {
                 version,
                 age,
                 forget_lag: streams.open(group),
-                timing: times.in_group(group, timing),
+                timing: times.in_group(route.group, timing),
                 ops: match &ops[..] {
                     [only] => Ops::One(op(only)),
                     all => {

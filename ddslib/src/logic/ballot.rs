@@ -5,7 +5,9 @@
 
 use std::time::Duration;
 
-use dds_maps::{BrickId, Epoch, Era, GroupRef, Moment, Position, Stance, Tally, Verdict, WriteId};
+use dds_maps::{
+    BrickId, Epoch, Era, GroupRef, Moment, Position, Stance, Tally, Verdict, WallMillis, WriteId,
+};
 use dds_wire::LinkId;
 use dds_wire::message::{Answer, Ask, Decline, Message, Tag, Vote};
 use smallvec::SmallVec;
@@ -31,6 +33,8 @@ pub struct Ballot {
     pub existed: bool,
     /// The reasons of the members that refused the prepare.
     pub refusals: Vec<Decline>,
+    /// Of those that objected to its time, the one with the slowest clock.
+    pub slowest: Option<(BrickId, WallMillis)>,
     /// The first of its partition, where the group's heir is found after a split or merge.
     position: Position,
     /// It has voted yes, which no later epoch takes back.
@@ -63,6 +67,7 @@ impl Ballot {
             tally: Tally::new(route.group),
             existed: false,
             refusals: Vec::new(),
+            slowest: None,
             position: route.id.partition.first(),
             has_agreed: false,
             era,
@@ -87,6 +92,11 @@ impl Ballot {
             }
             Err(why) => {
                 self.refusals.push(why);
+                if let Decline::Clock(time) = why
+                    && self.slowest.is_none_or(|it| time < it.1)
+                {
+                    self.slowest = Some((brick, time));
+                }
                 Stance::Refused
             }
         };

@@ -1,6 +1,6 @@
 //! The times that a write goes by: ours, until members object to them.
 
-use dds_maps::{GroupId, Moment, Now, WallMillis};
+use dds_maps::{BrickId, Group, Moment, Now, WallMillis};
 use dds_wire::change::{TimeSource, Timing};
 
 use crate::Write;
@@ -20,8 +20,8 @@ pub struct Times {
     /// The time that was agreed on for stamping lifetimes, and when. Our wall clock is not trusted
     /// after that, since nobody checks it any more.
     agreed: Option<(WallMillis, Moment)>,
-    /// Each group that has objected, the latest last, with the slowest clock of those members.
-    slowest: Vec<(GroupId, WallMillis)>,
+    /// The slowest objector to each attempt, with its clock. Each brick is here once, and the latest last.
+    slowest: Vec<(BrickId, WallMillis)>,
     /// The latest attempt's.
     stamp: Option<WallMillis>,
 }
@@ -43,7 +43,7 @@ impl Times {
         }
     }
 
-    /// The timing of an attempt that is sent `now`, for the groups that have not objected.
+    /// The timing of an attempt that is sent `now`, for the groups that have no objector.
     #[inline]
     pub fn begin_attempt(&mut self, clocks: Now) -> Option<Timing> {
         let now = WallMillis::of_micros(clocks.wall_micros);
@@ -59,15 +59,25 @@ impl Times {
         Some(Timing { now, source })
     }
 
-    /// That for any group. A slow clock holds back the expiry of its own group's records alone.
+    /// That for any group. A slow clock holds back the expiry of its own brick's records alone.
     #[inline]
-    pub fn in_group(&self, group: GroupId, usual: Option<Timing>) -> Option<Timing> {
-        let own = self
+    pub fn in_group(&self, group: &Group, usual: Option<Timing>) -> Option<Timing> {
+        let objectors = self
             .slowest
             .iter()
-            .find(|it| it.0 == group && self.tolerance.is_none());
+            .filter(|it| self.tolerance.is_none() && group.member(it.0).is_some());
         let source = TimeSource::Member;
-        own.map(|&(_, now)| Timing { now, source }).or(usual)
+        objectors
+            .map(|it| it.1)
+            .min()
+            .map(|now| Timing { now, source })
+            .or(usual)
+    }
+
+    pub fn note_slowest(&mut self, objector: Option<(BrickId, WallMillis)>) {
+        self.slowest
+            .retain(|it| objector.is_none_or(|new| new.0 != it.0));
+        self.slowest.extend(objector);
     }
 
     /// The time from which the latest attempt's lifetimes run.
@@ -76,18 +86,9 @@ impl Times {
         self.stamp.unwrap_or(WallMillis::new(0))
     }
 
-    /// Members of `group` have objected with their own clocks, and `agreeing` others have not. Their
+    /// Members have objected with their own clocks, and `agreeing` others have not. Their
     /// readings count as of `now`: a prepare that was long on its way says nothing of our clock.
-    pub fn correct(
-        &mut self,
-        group: GroupId,
-        mut objectors: Vec<WallMillis>,
-        agreeing: Option<usize>,
-        now: Now,
-    ) {
-        self.slowest.retain(|it| it.0 != group);
-        self.slowest
-            .extend(objectors.iter().min().map(|&it| (group, it)));
+    pub fn correct(&mut self, mut objectors: Vec<WallMillis>, agreeing: Option<usize>, now: Now) {
         if let (Some(agreeing), Some(sent_at), Some(_)) = (agreeing, self.stamp, self.tolerance) {
             // Those who agreed did so with our clock as it was then.
             let own = WallMillis::of_micros(now.wall_micros);
@@ -115,10 +116,6 @@ mod tests {
         };
         times.begin_attempt(after(0));
         times.correct(
-            GroupId {
-                table: dds_maps::TableId(1),
-                partition: dds_maps::Partition::ROOT,
-            },
             objectors.iter().map(|&it| WallMillis::new(it)).collect(),
             Some(agreeing),
             after(0),

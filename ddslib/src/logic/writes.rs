@@ -291,10 +291,8 @@ impl Writes {
                 agreeing,
             } => {
                 let why = Decline::Clock(objectors[0]);
-                let group = attempt.ballots[number].prepared.id;
-                proposal
-                    .times
-                    .correct(group, objectors, agreeing, cluster.now);
+                proposal.times.note_slowest(attempt.ballots[number].slowest);
+                proposal.times.correct(objectors, agreeing, cluster.now);
                 why
             }
             Reason::Floor => {
