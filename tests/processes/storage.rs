@@ -56,21 +56,27 @@ fn a_table_ten_times_the_caches_reads_back() {
 }
 
 #[test]
-fn overwrites_keep_the_disk_under_twice_the_live_data_plus_ten_segments() {
+fn overwrites_keep_the_log_under_twice_the_live_data_plus_ten_segments() {
     const KEYS: usize = 2000;
     const ROUNDS: usize = 10;
     let cluster = Cluster::start(1);
     cluster.run("create t --durability buffered").succeeds();
+    let live = KEYS as u64 * 1000;
     // Five of the ten are spares, allocated ahead of need.
-    let limit = 2 * KEYS as u64 * 1000 + 10 * Cluster::SEGMENT_BYTES;
+    let limit = 2 * live + 10 * Cluster::SEGMENT_BYTES;
     for round in 1..=ROUNDS {
         let import = cluster.run_with_input("import t -", records(KEYS, round));
         import.succeeds();
-        let files = fs::read_dir(cluster.dir(0)).unwrap();
+        // The other files would take six of these small segments.
+        let files = fs::read_dir(cluster.dir(0)).unwrap().map(Result::unwrap);
+        let logs = files.filter(|it| it.file_name().as_encoded_bytes().starts_with(b"log."));
         // A file may be deleted between the listing and the look at it.
-        let sizes = files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len()));
+        let sizes = logs.filter_map(|file| Some(file.metadata().ok()?.len()));
         let bytes: u64 = sizes.sum();
-        assert!(bytes <= limit, "round {round}: {bytes} bytes, over {limit}");
+        assert!(
+            (live..=limit).contains(&bytes),
+            "round {round}: {bytes} bytes of {limit}"
+        );
     }
     cluster.assert_exports("t", &records(KEYS, ROUNDS));
 }
